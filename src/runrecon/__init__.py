@@ -1,0 +1,75 @@
+"""Salmon run-reconstruction models in JAX.
+
+Names are imported on first use, so that `runrecon --help` does not wait for JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from runrecon.errors import InputError as InputError
+    from runrecon.fitting.fit import fit as fit
+    from runrecon.fitting.result import Fit as Fit
+    from runrecon.fitting.result import load as load
+    from runrecon.model.assembly import build as build
+    from runrecon.model.controls import Control as Control
+    from runrecon.model.likelihood import Term as Term
+    from runrecon.model.likelihood import concentrated_lognormal as concentrated_lognormal
+    from runrecon.model.likelihood import lognormal as lognormal
+    from runrecon.model.likelihood import negative_binomial as negative_binomial
+    from runrecon.model.likelihood import normal as normal
+    from runrecon.model.likelihood import safe_log as safe_log
+    from runrecon.model.loading import example_data as example_data
+    from runrecon.model.observations import Observations as Observations
+    from runrecon.model.parameters import Parameter as Parameter
+    from runrecon.model.problem import Problem as Problem
+    from runrecon.model.quantities import Quantity as Quantity
+    from runrecon.model.template import Template as Template
+    from runrecon.model.values import Values as Values
+    from runrecon.tables.columns import Columns as Columns
+    from runrecon.tables.table import Table as Table
+    from runrecon.verification.verify import Verification as Verification
+    from runrecon.verification.verify import verify as verify
+
+_EXPORTS = {
+    "errors": ["InputError"],
+    "fitting.fit": ["fit"],
+    "fitting.result": ["Fit", "load"],
+    "model.assembly": ["build"],
+    "model.controls": ["Control"],
+    "model.likelihood": [
+        "Term",
+        "concentrated_lognormal",
+        "lognormal",
+        "negative_binomial",
+        "normal",
+        "safe_log",
+    ],
+    "model.loading": ["example_data"],
+    "model.observations": ["Observations"],
+    "model.parameters": ["Parameter"],
+    "model.problem": ["Problem"],
+    "model.quantities": ["Quantity"],
+    "model.template": ["Template"],
+    "model.values": ["Values"],
+    "tables.columns": ["Columns"],
+    "tables.table": ["Table"],
+    "verification.verify": ["Verification", "verify"],
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        from runrecon.errors import suggestion
+
+        raise AttributeError(f"runrecon has no {name!r}. {suggestion(name, _HOMES)}")
+    globals()[name] = getattr(import_module(f"runrecon.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The `runrecon` command: argument parsing and printing."""

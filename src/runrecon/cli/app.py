@@ -1,0 +1,88 @@
+"""The commands. Each imports its work when it runs, so that help and usage errors come at once."""
+
+import io
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import runrecon
+from runrecon.cli.options import Data, Device, DeviceName, Model, Output, Settings
+from runrecon.cli.printing import default_folder, tell
+from runrecon.errors import InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit status: 0 done; 1 did not converge or did not agree; 2 bad input or usage.",
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"runrecon {runrecon.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Fit salmon run-reconstruction models, and check them against the published assessments."""
+
+
+@app.command()
+def fit(
+    model: Model,
+    data: Data = None,
+    settings: Settings = None,
+    device: Device = DeviceName.cpu,
+    output: Output = None,
+) -> None:
+    """Estimate the run and escapement, with standard errors."""
+    from runrecon.fitting.result import FILES
+    from runrecon.fitting.summary import summarize
+
+    folder = output or default_folder(model)
+    if data and data.resolve() in [(folder / name).resolve() for name in FILES]:
+        raise InputError(f"The results would overwrite the data file {data}. Choose another folder with -o.")
+    tell(f"Fitting {model} to {data or 'its own data'} ...")
+    result = runrecon.fit(model, data, settings, device=device.value)
+    tell(*(f"Note: {notice}" for notice in result.notices))
+    result.save(folder)
+    print(summarize(result, notices=False), flush=True)
+    tell(f"Results are in {folder}")
+    raise typer.Exit(0 if result.converged else 1)
+
+
+@app.command()
+def verify(
+    model: Annotated[str | None, typer.Argument(help="One bundled model. By default, all three.")] = None,
+    data: Annotated[Path | None, typer.Argument(help="Your own copy of that model's data.")] = None,
+    every_row: Annotated[bool, typer.Option("--all", help="Show every value, not each check's worst.")] = False,
+    device: Device = DeviceName.cpu,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="Also write every value here.")] = None,
+) -> None:
+    """Set the bundled models beside their published tables."""
+    tell(f"Fitting {model or 'each bundled model'} from its cold start ...")
+    verification = runrecon.verify(model, data, device=device.value)
+    if output:
+        verification.save(output)
+    print(verification.summary(every_row))
+    raise typer.Exit(0 if verification.passed else 1)
+
+
+def main() -> None:
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # A name must not fail in a legacy code page.
+    try:
+        app(prog_name="runrecon")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

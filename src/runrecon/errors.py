@@ -1,0 +1,43 @@
+"""The error that users see, and the phrases that messages share."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+
+MOST_FAULTS = 40
+
+
+class InputError(ValueError):
+    """Data, settings or a template that cannot be used. The message gives the place, value and remedy."""
+
+
+def refuse(source: str, faults: Sequence[str]) -> None:
+    """Raise one error for all of the faults, if there are any."""
+    if len(faults) == 1:
+        raise InputError(f"{source}: {faults[0]}")
+    if faults:
+        lines = [f"{source} has {len(faults)} faults:", *(f"  - {fault}" for fault in faults[:MOST_FAULTS])]
+        if len(faults) > MOST_FAULTS:
+            lines.append(f"  ... and {len(faults) - MOST_FAULTS} more.")
+        raise InputError("\n".join(lines))
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """'a, b, c', cut short with a count where it would run on."""
+    texts = [str(item) for item in items]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+def nearest(name: str, known: Iterable[object], cutoff: float = 0.6) -> str | None:
+    """The known name that `name` most resembles, whatever its case."""
+    by_folded = {str(item).casefold(): str(item) for item in known}
+    matches = get_close_matches(name.casefold(), by_folded, n=1, cutoff=cutoff)
+    return by_folded[matches[0]] if matches else None
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else the choices."""
+    known = list(known)
+    if match := nearest(str(name), known):
+        return f"Did you mean {match}?"
+    return f"Choose from {listing(known, 30)}." if known else "There are none to choose from."

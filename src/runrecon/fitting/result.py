@@ -1,0 +1,137 @@
+"""The result of a fit, and its folder."""
+
+import json
+import os
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from runrecon.errors import InputError
+from runrecon.fitting.summary import summarize
+from runrecon.tables.files import read_bytes
+from runrecon.tables.strict_json import from_json, to_json
+from runrecon.tables.writing import csv_text, write_folder
+
+if TYPE_CHECKING:
+    from runrecon.fitting.tabulation import Frame
+
+FORMAT = 1
+FILES = (
+    "estimates.csv",
+    "parameters.csv",
+    "reported.csv",
+    "residuals.csv",
+    "covariance.csv",
+    "correlation.csv",
+)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Fit:
+    """What `fit` and `load` return.
+
+    Attributes:
+        converged: The search reached a minimum that determines every parameter in use.
+        components: Each component's share of `objective`.
+        max_gradient: The largest gradient among the parameters that no bound holds.
+        reasons: Why the fit did not converge; empty if it did.
+        warnings: The reasons, and any parameter on a bound.
+        notices: How the data and settings were taken, and the parameters set aside.
+        settings: The settings in force. Passing them to `fit` repeats the fit.
+        titles: Readable names for projects and components.
+    """
+
+    model: str
+    title: str
+    converged: bool
+    objective: float
+    components: dict[str, float]
+    max_gradient: float
+    iterations: int
+    reasons: list[str]
+    warnings: list[str]
+    notices: list[str]
+    settings: dict[str, Any]
+    titles: dict[str, str]
+    input: str | None
+    input_sha256: str | None
+    template_sha256: str | None
+    versions: dict[str, str]
+    device: str
+    _tables: "dict[str, Frame]"
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """One row for each year: the reported quantities with their SEs and 95% intervals."""
+        return self._frame("estimates")
+
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        """One row for each parameter: estimate, SE, bounds, gradient and status."""
+        return self._frame("parameters")
+
+    @cached_property
+    def reported(self) -> pd.DataFrame:
+        """One row for each element of every reported quantity, with its SE and 95% interval."""
+        return self._frame("reported")
+
+    @cached_property
+    def residuals(self) -> pd.DataFrame:
+        """One row for each observation. A weight of zero marks one that was left out."""
+        return self._frame("residuals")
+
+    @cached_property
+    def covariance(self) -> pd.DataFrame:
+        """The parameters' covariance, with NaN for those that have no SE."""
+        columns = self._tables["covariance"]
+        matrix = np.array(list(columns.values())).reshape(len(columns), len(columns))
+        return pd.DataFrame(matrix, index=pd.Index(list(columns), name="parameter"), columns=list(columns))
+
+    @cached_property
+    def correlation(self) -> pd.DataFrame:
+        se = np.sqrt(np.diagonal(self.covariance))
+        return self.covariance.div(np.outer(se, se))
+
+    def _frame(self, name: str) -> pd.DataFrame:
+        return pd.DataFrame(self._tables[name]).infer_objects()
+
+    def __repr__(self) -> str:
+        return summarize(self)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the tables as CSV files, and the whole result as `fit.json`, replacing all or none."""
+        files = {}
+        for name in FILES:
+            table = getattr(self, name.removesuffix(".csv"))
+            labels = [table.index] if table.index.name else []
+            columns = [*labels, *(column for _, column in table.items())]
+            rows = zip(*(column.tolist() for column in columns), strict=True)
+            files[name] = csv_text([column.name for column in columns], rows)
+        record = {"format": FORMAT} | {item.name.lstrip("_"): getattr(self, item.name) for item in fields(self)}
+        write_folder(Path(folder), files | {"fit.json": to_json(record)})
+
+
+def load(folder: str | os.PathLike[str]) -> Fit:
+    """Open a saved result. Only `fit.json` is read, so it does not matter what Excel did to the CSV files."""
+    path = Path(folder) if Path(folder).suffix == ".json" else Path(folder) / "fit.json"
+    content = read_bytes(path, "saved result")
+    try:
+        record = json.loads(content)
+        if record["format"] != FORMAT:
+            raise InputError(f"{path} has format {record['format']!r}; this release reads {FORMAT}. Upgrade runrecon.")
+        record["_tables"] = {
+            name: {column: from_json(values) for column, values in record["tables"][name].items()}
+            for name in ("estimates", "parameters", "reported", "residuals", "covariance")
+        }
+        record["objective"], record["max_gradient"] = from_json([record["objective"], record["max_gradient"]]).tolist()
+        return Fit(**{item.name: record[item.name] for item in fields(Fit)})
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{path} is damaged, or is not a saved fit ({type(error).__name__}: {error}). Run the fit again."
+        ) from None

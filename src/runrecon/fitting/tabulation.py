@@ -1,0 +1,100 @@
+"""A fit's numbers as named columns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from runrecon.fitting.convergence import Verdict
+from runrecon.fitting.kernel import Component, Outcome, Reported
+from runrecon.fitting.uncertainty import covariance, delta_method, interval
+from runrecon.model.parameters import Space
+from runrecon.model.values import element_labels
+from runrecon.tables.table import Table
+
+Frame = dict[str, np.ndarray]
+_SHOWN = {"value": ["estimate"], "se": ["estimate", "se"], "interval": ["estimate", "se", "lower", "upper"]}
+
+
+def tabulate(outcome: Outcome, verdict: Verdict, space: Space, table: Table) -> dict[str, Frame]:
+    solution = outcome.solution
+    matrix = covariance(np.asarray(solution.hessian.corner), verdict)
+    estimated = verdict.status == "estimated"
+    known = np.where(np.outer(estimated, estimated), matrix, np.nan)
+    names = np.array(space.names, dtype=object)
+    reported = _reported(outcome, matrix, verdict)
+    return {
+        "estimates": _estimates(outcome.reported, reported, table),
+        "parameters": {
+            "parameter": names,
+            "estimate": np.where(verdict.status == "unused", np.nan, solution.x),
+            "se": np.sqrt(np.diagonal(known)),
+            "lower_bound": space.lower,
+            "upper_bound": space.upper,
+            "gradient": solution.gradient,
+            "status": verdict.status,
+        },
+        "reported": reported,
+        "residuals": residuals(outcome.components, row_name(table)),
+        "covariance": dict(zip(names, known, strict=True)),
+    }
+
+
+def row_name(table: Table) -> str:
+    return (table.index or "row").lower()
+
+
+def _joined(parts: Sequence[Any], kind: type = float) -> np.ndarray:
+    return np.concatenate([np.empty(0, kind), *(np.asarray(part, kind).ravel() for part in parts)])
+
+
+def _reported(outcome: Outcome, matrix: np.ndarray, verdict: Verdict) -> Frame:
+    quantities = [item.quantity for item in outcome.reported]
+    sizes = [quantity.value.size for quantity in quantities]
+    se, undetermined = delta_method(np.asarray(outcome.jacobian), matrix, verdict)
+    # An undetermined quantity holds whatever the search left there, which is no estimate.
+    value = np.where(undetermined, np.nan, _joined([quantity.value for quantity in quantities]))
+    log = np.repeat([quantity.log for quantity in quantities], sizes)
+    lower, upper = interval(value, se, log, _joined([quantity.offset for quantity in quantities]))
+    return {
+        "quantity": np.repeat(np.array([item.name for item in outcome.reported], dtype=object), sizes),
+        "label": _joined([element_labels(quantity.axes) for quantity in quantities], object),
+        "estimate": value,
+        "se": se,
+        "lower": lower,
+        "upper": upper,
+    }
+
+
+def _estimates(items: list[Reported], reported: Frame, table: Table) -> Frame:
+    """The quantities that have one value for each row of the data, side by side."""
+    columns = {
+        item.name + ("" if column == "estimate" else f"_{column}"): reported[column][chosen]
+        for item in items
+        if item.quantity.axes == (table.rows,)
+        for chosen in [reported["quantity"] == item.name]
+        for column in _SHOWN[item.quantity.show]
+    }
+    return {row_name(table): np.array(table.rows if columns else [], dtype=int), **columns}
+
+
+def residuals(components: Sequence[Component], row: str) -> Frame:
+    """One row for each observation, those left out included."""
+    names = ["component", "project", row, "detail", "observed", "weight", "fitted", "residual", "nll"]
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
+    for component in components:
+        block = component.observed
+        if block is None or component.cells is None:
+            continue
+        shape = len(block.rows), len(block.projects)
+        columns, rows = np.nonzero(~np.isnan(block.values.reshape(shape).T))
+        values = [
+            np.full(rows.size, component.name, dtype=object),
+            np.array(block.projects, dtype=object)[columns],
+            np.array(block.rows, dtype=object)[rows],
+            np.array(block.details, dtype=object)[columns],
+            *(cells.reshape(shape)[rows, columns] for cells in (block.values, *component.cells)),
+        ]
+        for name, value in zip(names, values, strict=True):
+            parts[name].append(value)
+    return {name: _joined(parts[name], object if name in names[:4] else float) for name in names}

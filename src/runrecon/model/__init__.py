@@ -1,0 +1,1 @@
+"""What templates are made of, and how a template, its data and settings become one problem."""

@@ -1,0 +1,104 @@
+"""Putting a template, a table and settings together. Nothing is compiled here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from runrecon.errors import InputError, refuse
+from runrecon.model.controls import Control, resolve_controls
+from runrecon.model.leave_out import resolve_leave_out, without
+from runrecon.model.loading import Model, ModelSource, blaming, load_model
+from runrecon.model.parameters import Parameter, resolve_parameters
+from runrecon.model.problem import Problem
+from runrecon.model.settings import FORMAT, Settings, SettingsSource, read_settings
+from runrecon.tables.reading import TableSource, read_sheet
+from runrecon.tables.table import Table
+from runrecon.tables.validation import validate
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What was read from the user's files."""
+
+    model: Model
+    table: Table
+    sha256: str | None
+    settings: Settings
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """A problem, with the settings in force and what the user should be told about its making."""
+
+    inputs: Inputs
+    problem: Problem
+    settings: dict[str, Any]
+    notices: tuple[str, ...]
+
+
+def build(model: ModelSource, data: TableSource | None = None, settings: SettingsSource = None) -> Problem:
+    """The model as pure JAX functions, without fitting it. The arguments are those of `fit`."""
+    return assemble(read_inputs(model, data, settings)).problem
+
+
+def read_inputs(source: ModelSource, data: TableSource | None, settings: SettingsSource) -> Inputs:
+    model = load_model(source)
+    template = model.template
+    if not template.columns:
+        if data is not None:
+            raise InputError(f"{model.name} declares no columns, so it takes no data. Leave the data out.")
+        return Inputs(model, Table("", None, (), {}), None, read_settings(settings))
+    sheet = read_sheet(model.example() if data is None else data, template.index)
+    return Inputs(model, validate(sheet, template.columns, template.index), sheet.sha256, read_settings(settings))
+
+
+def assemble(inputs: Inputs) -> Assembly:
+    template = inputs.model.template
+    table = replace(inputs.table, notices=list(inputs.table.notices), faults=[])
+    settings = replace(inputs.settings, notices=[], faults=[])
+    with blaming(inputs.model.path), jax.enable_x64(True):
+        controls, controls_in_force = resolve_controls(_declared(template.controls(table), Control), settings)
+        data = jax.tree.map(_as_array, template.prepare(table, controls))
+        refuse(table.source, table.faults)
+        left_out = resolve_leave_out(data, template.leave_out, settings)
+        data = without(data, left_out)
+        space = resolve_parameters(_declared(template.parameters(data, controls), Parameter), settings)
+    given = settings.controls or settings.leave_out or settings.parameters
+    refuse(settings.source if given else table.source or inputs.model.name, settings.faults)
+    in_force = {
+        "format": FORMAT,
+        "controls": controls_in_force,
+        "leave_out": left_out,
+        "parameters": {
+            name: {key: np.asarray(value).item() for key, value in changes.items()}
+            for name, changes in settings.parameters.items()
+        },
+    }
+    notices = (*template.notes, *table.notices, *settings.notices)
+    return Assembly(inputs, Problem(template, data, controls, space), in_force, notices)
+
+
+def _declared(found: Any, kind: type) -> Mapping[str, Any]:
+    valid = isinstance(found, Mapping) and all(
+        isinstance(name, str) and name.isidentifier() and not name.startswith("_") and isinstance(value, kind)
+        for name, value in found.items()
+    )
+    if not valid:
+        raise InputError(
+            f'{kind.__name__.lower()}s() must return a dict such as {{"name": runrecon.{kind.__name__}(...)}}, '
+            f"whose names begin with a letter and hold only letters, digits and _. It returned {found!r}."
+        )
+    return found
+
+
+def _as_array(leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    if array.dtype.kind not in "biuf":
+        raise InputError(
+            f"prepare() returned {leaf!r} among the data, which must be numbers. "
+            "Declare a field that holds labels with equinox.field(static=True)."
+        )
+    return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array

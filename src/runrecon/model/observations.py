@@ -1,0 +1,77 @@
+"""Labelled observations: the part of the data that is fitted, left out and simulated."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from runrecon.errors import InputError
+from runrecon.model.values import Label, as_axes
+
+
+class Observations(eqx.Module):
+    """Observed values by row (usually the year) and project, with NaN where there is none.
+
+    Args:
+        values: Shape (rows,) for one project, or (rows, columns).
+        rows: The rows' labels.
+        projects: One name for all of the values, or one for each column.
+        details: What tells apart several columns of one project, such as the week.
+
+    Attributes:
+        weights: 1 for an observation that is fitted, 0 for one that is missing or left out.
+    """
+
+    values: Any
+    weights: Any
+    rows: tuple[Label, ...] = eqx.field(static=True)
+    projects: tuple[str, ...] = eqx.field(static=True)
+    details: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, values: Any, rows: Iterable[Label], projects: str | Sequence[str], details: Sequence[str] = ()
+    ) -> None:
+        self.values = np.array(values, dtype=float)
+        self.weights = np.where(np.isnan(self.values), 0.0, 1.0)
+        (self.rows,) = as_axes([rows])
+        width = self.values.shape[1] if self.values.ndim == 2 else 1
+        self.projects = (projects,) * width if isinstance(projects, str) else tuple(projects)
+        self.details = tuple(details) or ("",) * width
+        expected = (len(self.rows), len(self.projects))
+        if (*self.values.shape, 1)[:2] != expected or self.values.ndim > 2 or len(self.details) != width:
+            raise InputError(
+                f"Observations of shape {self.values.shape} do not match {expected[0]} rows, {expected[1]} "
+                f"projects and {len(self.details)} details. Put rows first, and name each column."
+            )
+
+    @property
+    def used(self) -> Any:
+        """True for each observation that is fitted."""
+        return self.weights > 0
+
+    def filled(self, fill: float = 0.0) -> Any:
+        """The values, with `fill` in place of those that are missing or left out."""
+        return self.values.__array_namespace__().where(self.used, self.values, fill)
+
+
+def _is_observations(node: Any) -> bool:
+    return isinstance(node, Observations)
+
+
+def find_observations(data: Any) -> list[Observations]:
+    return [leaf for leaf in jax.tree.leaves(data, is_leaf=_is_observations) if _is_observations(leaf)]
+
+
+def map_observations(change: Callable[[Observations], Observations], data: Any) -> Any:
+    return jax.tree.map(lambda leaf: change(leaf) if _is_observations(leaf) else leaf, data, is_leaf=_is_observations)
+
+
+def replaced(observations: Observations, *, values: Any = None, weights: Any = None) -> Observations:
+    """The same labels over other numbers."""
+    numbers = [
+        observations.values if values is None else values,
+        observations.weights if weights is None else weights,
+    ]
+    return jax.tree.unflatten(jax.tree.structure(observations), numbers)

@@ -1,0 +1,163 @@
+"""Parameters: their declaration, the settings that change it, and the space the solver searches."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from runrecon.errors import InputError, listing, suggestion
+from runrecon.model.settings import Settings, is_number
+from runrecon.model.values import Layout, as_axes, element_names, spread
+
+FIELDS = ("start", "lower", "upper", "phase", "fixed")
+
+
+class Parameter:
+    """A number, vector or matrix to estimate.
+
+    Each keyword takes one number, one for each element, or a mapping from label to number.
+
+    Args:
+        axes: The labels of each axis; none for a single number.
+        start: The starting value.
+        lower: The lower bound.
+        upper: The upper bound.
+        phase: The phase, from 1, in which estimation begins. As in ADMB, a negative one fixes the start.
+        fixed: Hold the parameter at this value. NaN leaves an element free.
+        about: What it is. Messages quote it.
+    """
+
+    def __init__(
+        self,
+        *axes: Iterable[Any],
+        start: Any,
+        lower: Any = -math.inf,
+        upper: Any = math.inf,
+        phase: Any = 1,
+        fixed: Any = math.nan,
+        about: str = "",
+    ) -> None:
+        self.axes, self.about = as_axes(axes), about
+        self.start = spread(start, self.axes, "start")
+        self.lower = spread(lower, self.axes, "lower")
+        self.upper = spread(upper, self.axes, "upper")
+        self.phase = spread(phase, self.axes, "phase")
+        self.fixed = spread(fixed, self.axes, "fixed")
+        if np.any((self.phase % 1 != 0) | (self.phase == 0)):
+            raise InputError(f"phase={phase!r} must be 1, 2, 3 and so on, or negative to fix the parameter.")
+
+
+class Space(eqx.Module):
+    """All parameters as flat vectors. A fixed one has phase 0 and its value as its start."""
+
+    layout: Layout = eqx.field(static=True)
+    start: Any
+    lower: Any
+    upper: Any
+    phase: Any
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return element_names(self.layout)
+
+
+def resolve_parameters(declared: Mapping[str, Parameter], settings: Settings) -> Space:
+    """Apply the settings, refuse what is impossible, and move stray starts inside their bounds."""
+    layout = tuple((name, parameter.axes) for name, parameter in declared.items())
+    names = element_names(layout)
+    blocks = np.repeat(list(declared), [parameter.start.size for parameter in declared.values()])
+    fields = {
+        key: np.concatenate([[], *(getattr(parameter, key).ravel() for parameter in declared.values())])
+        for key in FIELDS
+    }
+    fields["fixed"] = np.where((fields["phase"] < 0) & np.isnan(fields["fixed"]), fields["start"], fields["fixed"])
+    fields["phase"] = np.maximum(fields["phase"], 1)
+
+    # Whole blocks go first, so that a setting for one element wins wherever it stands in the file.
+    for target, given in sorted(settings.parameters.items(), key=lambda item: item[0] not in declared):
+        if target in declared or target in names:
+            chosen = blocks == target if target in declared else np.array(names) == target
+            settings.faults += _apply(target, given, chosen, fields)
+        else:
+            known = names if "[" in str(target) else declared
+            settings.faults.append(f"[parameters] {target} is not a parameter. {suggestion(target, known)}")
+
+    free = np.isnan(fields["fixed"])
+    start, lower, upper = np.where(free, fields["start"], fields["fixed"]), fields["lower"], fields["upper"]
+    inside = np.isfinite(start) & (lower <= start) & (start <= upper)
+    movable = ~inside & free & np.isfinite(start) & (lower <= upper)
+    for i in np.flatnonzero(~inside & ~movable):
+        settings.faults.append(_impossible(names[i], declared[blocks[i]].about, start[i], lower[i], upper[i]))
+    if movable.any():
+        moved = moved_inside(start[movable], lower[movable], upper[movable])
+        changes = zip(np.array(names)[movable], start[movable], moved, strict=True)
+        settings.notices.append(
+            "Starts outside their bounds were moved inside: "
+            f"{listing(f'{name} from {old:.6g} to {new:.6g}' for name, old, new in changes)}."
+        )
+        start[movable] = moved
+    return Space(layout, start, lower, upper, np.where(free, fields["phase"], 0).astype(np.int64))
+
+
+def moved_inside(start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """A little way in from the bound that was crossed, since an objective is often singular on it."""
+    nearest = np.clip(start, lower, upper)
+    margin = 0.01 * np.minimum(upper - lower, np.maximum(1.0, np.abs(nearest)))
+    return nearest + margin * np.sign(nearest - start)
+
+
+def _apply(target: str, given: Any, chosen: np.ndarray, fields: dict[str, np.ndarray]) -> list[str]:
+    place = f'[parameters."{target}"]' if "[" in target else f"[parameters.{target}]"
+    if not isinstance(given, Mapping):
+        return [f"{target} = {given!r} does not say what to set. Under {place}, give {listing(FIELDS)}."]
+    faults = [fault for key, value in given.items() if (fault := _check(place, key, value))]
+    if faults:
+        return faults
+    for key in given.keys() & {"start", "lower", "upper"}:
+        fields[key][chosen] = given[key]
+    phase, fixed = given.get("phase", 0), given.get("fixed")
+    if phase and fixed is not None and (phase > 0) != (fixed is False):
+        return [f"{place} phase = {phase} contradicts fixed = {str(fixed).lower()}. Remove one of them."]
+    if phase > 0:
+        fields["phase"][chosen] = phase
+    if is_number(fixed):
+        fields["fixed"][chosen] = fixed
+    elif fixed is True or phase < 0:
+        anew = chosen if "start" in given else chosen & np.isnan(fields["fixed"])
+        fields["fixed"][anew] = fields["start"][anew]
+    elif fixed is False or phase > 0:
+        fields["fixed"][chosen] = np.nan
+    elif "start" in given and chosen.any() and not np.isnan(fields["fixed"][chosen]).any():
+        return [f"{place} start has no effect: {target} is fixed. Add fixed = false, or give fixed = a value."]
+    return []
+
+
+def _check(place: str, key: str, value: Any) -> str | None:
+    if key not in FIELDS:
+        return f"{place} {key} is not a setting. {suggestion(key, FIELDS)}"
+    if key == "fixed":
+        valid = is_number(value) or isinstance(value, bool)
+        return None if valid else f"{place} fixed = {value!r} must be a number, true or false."
+    if not is_number(value):
+        return f"{place} {key} = {value!r} must be a number."
+    if key == "phase" and (value % 1 != 0 or value == 0 or value > 1000):
+        return f"{place} phase = {value!r} must be a whole number from 1 to 1000, or negative to fix it."
+    return None
+
+
+def _impossible(name: str, about: str, value: float, lower: float, upper: float) -> str:
+    described = f"{name} ({about})" if about else name
+    place = f"[parameters.{name.partition('[')[0]}]"
+    if not lower <= upper:
+        return (
+            f"{described} has a lower bound of {lower:.6g}, above its upper bound of {upper:.6g}. "
+            f"Check the data, or raise `upper` under {place} in the settings."
+        )
+    if not math.isfinite(value):
+        return f"{described} starts at {value}. Give a finite `start` under {place}."
+    return (
+        f"{described} is fixed at {value:.6g}, outside its bounds of {lower:.6g} to {upper:.6g}. "
+        f"Change `fixed`, or change `lower` or `upper` under {place}."
+    )

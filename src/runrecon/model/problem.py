@@ -1,0 +1,99 @@
+"""A template bound to its data: pure functions of the parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from runrecon.errors import InputError, listing, suggestion
+from runrecon.model.likelihood import Term
+from runrecon.model.parameters import Space
+from runrecon.model.quantities import Quantity
+from runrecon.model.template import Template
+from runrecon.model.values import Values, unflatten
+
+
+class Problem(eqx.Module):
+    """A model ready to evaluate, from `build`.
+
+    It is a pytree, so `jax.jit`, `grad`, `hessian` and `vmap` apply to its data and controls as well as
+    to the parameters. Its methods need JAX's 64-bit mode.
+    """
+
+    template: Template = eqx.field(static=True)
+    data: Any
+    controls: Values
+    space: Space
+
+    def __hash__(self) -> int:
+        return id(self)  # jax.jit(problem.objective) hashes the problem, and arrays have no hash.
+
+    def parameters(self, values: Mapping[str, float] | None = None) -> Values:
+        """The starting values, with `values` in place of the elements it names, such as "log_q[restricted]"."""
+        names, flat = self.space.names, np.array(self.space.start)
+        for name, value in ({} if values is None else values).items():
+            if name not in names:
+                raise InputError(f"{name} is not a parameter. {suggestion(name, names)}")
+            flat[names.index(name)] = value
+        return self.unflatten(flat)
+
+    def unflatten(self, flat: Any) -> Values:
+        """The parameters from one vector, in the order of `Fit.parameters`."""
+        return unflatten(self.space.layout, flat)
+
+    def terms(self, p: Values) -> dict[str, Term | Array]:
+        """What the template's objective returns: likelihood terms and plain numbers, by name."""
+        terms = self._call("objective", p)
+        return {name: term if isinstance(term, Term) else _numbers(name, term) for name, term in terms.items()}
+
+    def components(self, p: Values) -> dict[str, Array]:
+        """Each component's share of the objective."""
+        return {name: total(term) for name, term in self.terms(p).items()}
+
+    def objective(self, p: Values) -> Array:
+        """The sum of the components, which fitting minimizes."""
+        return sum(self.components(p).values(), jnp.zeros(()))
+
+    def report(self, p: Values) -> dict[str, Quantity]:
+        """The reported quantities, by name."""
+        return {
+            name: value if isinstance(value, Quantity) else Quantity(_numbers(name, value))
+            for name, value in self._call("report", p).items()
+        }
+
+    def _call(self, function: str, p: Values) -> Mapping[str, Any]:
+        if not jax.enable_x64.value:
+            raise InputError(
+                "JAX is in 32-bit mode, which is too coarse for these models. "
+                'Call jax.config.update("jax_enable_x64", True) first.'
+            )
+        result = getattr(self.template, function)(p, self.data, self.controls)
+        if not isinstance(result, Mapping) or not all(isinstance(name, str) for name in result):
+            found = f"the keys {listing(result)}" if isinstance(result, Mapping) else type(result).__name__
+            raise InputError(f'{function}() must return a dict by name, as in {{"name": value}}, not {found}.')
+        return result
+
+
+def flat_objective(problem: Problem, x: Array) -> Array:
+    return problem.objective(problem.unflatten(x))
+
+
+def flat_report(problem: Problem, x: Array) -> Array:
+    """Every element of every reported quantity, in the template's order."""
+    quantities = problem.report(problem.unflatten(x)).values()
+    return jnp.concatenate([jnp.zeros(0), *(quantity.value.ravel() for quantity in quantities)])
+
+
+def total(term: Term | Array) -> Array:
+    return jnp.sum(term.nll() if isinstance(term, Term) else term)
+
+
+def _numbers(name: str, value: Any) -> Array:
+    try:
+        return jnp.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"The template returns {type(value).__name__} for {name}, not a number or array.") from None

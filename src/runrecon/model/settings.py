@@ -1,0 +1,70 @@
+"""Settings from a TOML file or a mapping, and the pieces that their sections share."""
+
+import math
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from runrecon.errors import InputError, refuse, suggestion
+from runrecon.tables.files import decode, read_bytes
+
+SettingsSource = str | os.PathLike[str] | Mapping[str, Any] | None
+FORMAT = 1
+SECTIONS = ("controls", "leave_out", "parameters")
+
+
+@dataclass
+class Settings:
+    """The user's sections, as given. Whoever applies one adds to `faults` and `notices`."""
+
+    source: str
+    controls: Mapping[str, Any] = field(default_factory=dict)
+    leave_out: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    faults: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+
+
+def read_settings(settings: SettingsSource) -> Settings:
+    if settings is None or isinstance(settings, Mapping):
+        source, content = "Settings", dict(settings or {})
+    elif isinstance(settings, str | os.PathLike):
+        path = Path(settings)
+        try:
+            source, content = str(path), tomllib.loads(decode(read_bytes(path, "settings file"), path))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(
+                f"{path} is not valid TOML: {error}. Write `name = value` under a [section], with quotes "
+                'around text and around names such as "log_q[restricted]".'
+            ) from None
+    else:
+        raise InputError(f"The settings must be a path or a dict, not {type(settings).__name__}.")
+    faults = []
+    if (version := content.pop("format", FORMAT)) != FORMAT:
+        faults.append(f"format = {version!r} is not one this release reads ({FORMAT}). Upgrade runrecon.")
+    for name, section in content.items():
+        if name not in SECTIONS:
+            faults.append(f"{name} is not a section, and every setting belongs in one. {suggestion(name, SECTIONS)}")
+        elif not isinstance(section, Mapping):
+            faults.append(f"{name} = {section!r} must be a section. Write [{name}] above its settings.")
+    refuse(source, faults)
+    return Settings(source, **content)
+
+
+def undotted(section: Mapping[Any, Any]) -> dict[str, Any]:
+    """TOML reads an unquoted w.kwe = 1 as a table inside a table. Join such names again."""
+    result: dict[str, Any] = {}
+    for key, value in section.items():
+        if isinstance(value, Mapping) and value:
+            result |= {f"{key}.{inner}": item for inner, item in undotted(value).items()}
+        else:
+            result[str(key)] = value
+    return result
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)

@@ -1,0 +1,75 @@
+"""The template: a model as its author states it."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from runrecon.errors import InputError
+from runrecon.model.controls import Control
+from runrecon.model.parameters import Parameter
+from runrecon.model.values import Label, Values
+from runrecon.tables.columns import Columns
+from runrecon.tables.table import Table
+
+_ARGUMENTS = {
+    "controls": ("table",),
+    "prepare": ("table", "c"),
+    "parameters": ("data", "c"),
+    "objective": ("p", "data", "c"),
+    "report": ("p", "data", "c"),
+}
+
+
+def _nothing(*_: Any) -> dict[str, Any]:
+    return {}
+
+
+def _each_column(table: Table, c: Values) -> dict[str, Any]:
+    return {name: table.observations(name) for name in table.columns}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Template:
+    """A model. A template file assigns one to the name `template`.
+
+    `controls`, `prepare` and `parameters` run once, on NumPy arrays. `objective` and `report` are compiled:
+    they must be pure functions written with `jax.numpy`.
+
+    Attributes:
+        parameters: (data, controls) -> the parameters by name.
+        objective: (parameters, data, controls) -> the components by name, each a likelihood term, or a
+            number or array to add as it is. Their sum is minimized.
+        report: (parameters, data, controls) -> the quantities by name, each a `Quantity`, number or array.
+        columns: The columns of the input table. A template without any takes no data.
+        index: The column of whole numbers that labels the rows, such as "Year".
+        controls: (table) -> the constants that settings may change, by name.
+        prepare: (table, controls) -> the data, as any pytree. By default, `Observations` by column name.
+        leave_out: The rows to leave out by default, by project.
+        title: The model's name in summaries.
+        titles: Readable names for projects and components.
+        notes: Remarks that accompany every fit.
+        example: The default data file, relative to the template's folder or the bundled data.
+    """
+
+    parameters: Callable[[Any, Values], Mapping[str, Parameter]]
+    objective: Callable[[Values, Any, Values], Mapping[str, Any]]
+    report: Callable[[Values, Any, Values], Mapping[str, Any]] = _nothing
+    columns: Sequence[Columns] = ()
+    index: str | None = None
+    controls: Callable[[Table], Mapping[str, Control]] = _nothing
+    prepare: Callable[[Table, Values], Any] = _each_column
+    leave_out: Mapping[str, Sequence[Label]] = field(default_factory=dict)
+    title: str = ""
+    titles: Mapping[str, str] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    example: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, arguments in _ARGUMENTS.items():
+            try:
+                inspect.signature(getattr(self, name)).bind(*arguments)
+            except TypeError:
+                raise InputError(f"{name} must be a function of ({', '.join(arguments)}).") from None
+        if not isinstance(self.columns, Sequence) or not all(isinstance(item, Columns) for item in self.columns):
+            raise InputError("columns must be a list of runrecon.Columns.")

@@ -1,0 +1,113 @@
+"""A template's declaration of its columns, and matching a file's header to it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Literal
+
+from runrecon.errors import InputError, listing, nearest
+
+
+@dataclass(frozen=True)
+class Columns:
+    """One or more columns of the input table that follow the same rules.
+
+    Attributes:
+        names: The column's name, or several. Case does not matter in the file.
+        about: What the columns hold. Messages quote it.
+        pattern: Also take any other column that matches, such as "w.*". The star matches no dot.
+            With a pattern, none of `names` is required.
+        optional: True lets a file lack these columns. A text names a group, which may span several
+            declarations, that a file must have whole or not at all.
+        minimum: The smallest value allowed; None allows any. The default refuses codes such as -999.
+        maximum: The largest value allowed.
+        whole: Refuse fractions.
+        blank: An empty cell is "missing" (NaN), counts as "zero" with a notice, or is "refused".
+        zero: A zero is a "value", or stands for "missing", with a notice.
+        needs: Columns that must be positive in every row where this one is.
+    """
+
+    names: str | Sequence[str]
+    about: str
+    _: KW_ONLY
+    pattern: str | None = None
+    optional: bool | str = False
+    minimum: float | None = 0.0
+    maximum: float | None = None
+    whole: bool = False
+    blank: Literal["missing", "zero", "refused"] = "missing"
+    zero: Literal["value", "missing"] = "value"
+    needs: str | Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for option, allowed in ("blank", ("missing", "zero", "refused")), ("zero", ("value", "missing")):
+            if getattr(self, option) not in allowed:
+                raise InputError(f"{option}={getattr(self, option)!r} must be one of {listing(allowed)}.")
+
+
+def as_names(names: str | Sequence[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def matches(pattern: str, name: str) -> bool:
+    return bool(re.fullmatch(re.escape(pattern).replace(r"\*", "[^.]+"), name, re.IGNORECASE))
+
+
+@dataclass
+class Header:
+    """The declared columns in the template's order, each with its place in the file, if it has one."""
+
+    rules: dict[str, Columns] = field(default_factory=dict)
+    positions: dict[str, int] = field(default_factory=dict)
+    faults: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+
+
+def match_header(cells: Sequence[str], declared: Sequence[Columns]) -> Header:
+    """Find each declared column, and account for every column of the file."""
+    header = Header()
+    unclaimed: dict[str, int] = {}
+    for position, cell in enumerate(cells):
+        if cell and unclaimed.setdefault(cell.casefold(), position) != position:
+            header.faults.append(f"The column {cell} appears twice. Remove or rename one.")
+    header.rules = {name: rule for rule in declared for name in as_names(rule.names)}
+    for name in header.rules:
+        if name.casefold() in unclaimed:
+            header.positions[name] = unclaimed.pop(name.casefold())
+    absent = [name for name in header.rules if name not in header.positions]
+
+    for rule in declared:
+        extras = [name for name in sorted(unclaimed) if rule.pattern and matches(rule.pattern, name)]
+        for name in extras:
+            header.rules[name], header.positions[name] = rule, unclaimed.pop(name)
+            if rule.names:
+                match = nearest(name, absent, cutoff=0.75)
+                header.notices.append(
+                    f"{name} is not one of the template's usual columns; it is used as well ({rule.about})."
+                    + (f" Did you mean {match}?" if match else "")
+                )
+    _account_for_the_rest(header, absent, [cells[position] for position in unclaimed.values()])
+    return header
+
+
+def _account_for_the_rest(header: Header, absent: list[str], unused: list[str]) -> None:
+    groups_begun = {header.rules[name].optional for name in header.positions} - {True}
+    misspelt = {match: cell for cell in unused if (match := nearest(cell, absent, cutoff=0.75))}
+    spared = []
+    for name in absent:
+        rule = header.rules[name]
+        missing = f"The column {name} ({rule.about}) is missing"
+        if name in misspelt:
+            header.faults.append(
+                f"{missing}, and {misspelt[name]} is not a column of this model. Rename it to {name}, or remove it."
+            )
+        elif not rule.pattern and (not rule.optional or rule.optional in groups_begun):
+            header.faults.append(f"{missing}. Add it to the table.")
+        else:
+            spared.append(name)
+            if rule.pattern:
+                del header.rules[name]
+    if spared:
+        header.notices.append(f"Optional columns not in the data: {listing(spared, 40)}.")
+    if unused:
+        header.notices.append(f"Columns that this model does not use: {listing(unused, 40)}.")

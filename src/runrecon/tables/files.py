@@ -1,0 +1,43 @@
+"""Reading a user's file as bytes and as text."""
+
+import codecs
+from pathlib import Path
+
+from runrecon.errors import InputError, nearest
+
+
+def read_bytes(path: Path, what: str) -> bytes:
+    """The file's content. `what` says in messages which of the user's files is meant."""
+    if path.is_dir():
+        raise InputError(f"The {what} {path} is a folder. Give the path of a file.")
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        match = nearest(path.name, (other.name for other in path.parent.glob("*")), cutoff=0.8)
+        remedy = f"Did you mean {path.with_name(match)}?" if match else "Check the path."
+        raise InputError(f"The {what} {path} does not exist. {remedy}") from None
+    except OSError as error:
+        raise InputError(
+            f"The {what} {path} cannot be read: {error.strerror}. Close it in other programs and check its permissions."
+        ) from None
+
+
+def decode(content: bytes, path: Path) -> str:
+    """Text as Windows programs save it: by its byte-order mark, else UTF-8, else Windows-1252."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encodings = ["utf-32"]
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    else:
+        encodings = ["utf-8-sig", "cp1252"]
+    for encoding in encodings:
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.rstrip("\x1a")
+    raise InputError(
+        f"{path} is not a text file in a known encoding. Save it as UTF-8 text "
+        "(for a table in Excel: Save As, CSV UTF-8)."
+    )

@@ -1,0 +1,33 @@
+"""JSON that R and other strict parsers accept, and that gives back every float exactly.
+
+NaN is written as null. Infinity is written as 1e999, a valid number that parsers round to infinity.
+"""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+_STRING_OR_SPECIAL = re.compile(r'"(?:[^"\\]|\\.)*"|NaN|Infinity')
+_SPELLINGS = {"NaN": "null", "Infinity": "1e999"}
+
+
+def to_json(value: Any, indent: str = "") -> str:
+    """Mappings get a line for each key; a list stays on one line."""
+    if isinstance(value, Mapping) and value:
+        inner = indent + "  "
+        lines = (f"{inner}{json.dumps(str(key))}: {to_json(item, inner)}" for key, item in value.items())
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}" + ("" if indent else "\n")
+    text = json.dumps(value.tolist() if isinstance(value, np.ndarray) else value)
+    if "NaN" in text or "Infinity" in text:
+        return _STRING_OR_SPECIAL.sub(lambda match: _SPELLINGS.get(match[0], match[0]), text)
+    return text
+
+
+def from_json(values: list[Any]) -> np.ndarray:
+    """A column of a table."""
+    if all(isinstance(value, float) or value is None for value in values):
+        return np.array(values, dtype=float)
+    return np.array(values, dtype=object)

@@ -1,0 +1,55 @@
+"""The validated table that a template turns into arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from runrecon.errors import InputError, listing, suggestion
+from runrecon.model.observations import Observations
+from runrecon.tables.columns import as_names, matches
+
+
+@dataclass
+class Table:
+    """The declared columns as float64 arrays, with NaN for a missing value or an absent optional column.
+
+    Attributes:
+        index: The name of the column that labels the rows, if the template has one.
+        rows: The rows' labels in rising order: the years, or else 1, 2, 3 and so on.
+    """
+
+    source: str
+    index: str | None
+    rows: tuple[int, ...]
+    columns: dict[str, np.ndarray]
+    notices: list[str] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+
+    def __getitem__(self, names: str | Sequence[str]) -> np.ndarray:
+        """One column as a vector, or a list of columns as a (row, column) matrix."""
+        for name in as_names(names):
+            if name not in self.columns:
+                raise InputError(f"{name} is not among the template's columns. {suggestion(name, self.columns)}")
+        if isinstance(names, str):
+            return self.columns[names].copy()
+        return np.array([self.columns[name] for name in names]).reshape(len(names), len(self.rows)).T
+
+    def matching(self, *patterns: str) -> list[str]:
+        """The names of the columns that match any of the patterns, such as "w.*"."""
+        return [name for name in self.columns if any(matches(pattern, name) for pattern in patterns)]
+
+    def observations(self, names: str | Sequence[str]) -> Observations:
+        """One column or a list of columns as observations. Each column is a project."""
+        return Observations(self[names], self.rows, names)
+
+    def refuse(self, where: ArrayLike, column: str, reason: str) -> None:
+        """Refuse the rows where `where` is true. All refusals are raised together when `prepare` returns."""
+        for row in np.flatnonzero(where):
+            self.faults.append(f"{self.index or 'Row'} {self.rows[row]}, column {column}: {reason}")
+
+    def note(self, where: ArrayLike, column: str, remark: str) -> None:
+        """Tell the user "<column> in <rows> is <remark>", for the rows where `where` is true."""
+        if rows := [self.rows[row] for row in np.flatnonzero(where)]:
+            self.notices.append(f"{column} in {'' if self.index else 'row '}{listing(rows)} is {remark}.")

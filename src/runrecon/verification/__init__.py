@@ -1,0 +1,1 @@
+"""Comparing fits with published tables."""

@@ -1,0 +1,115 @@
+"""Running the verification suites."""
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from runrecon import bundled
+from runrecon.errors import InputError, suggestion
+from runrecon.fitting.convergence import GRADIENT_LIMIT
+from runrecon.fitting.devices import find_devices
+from runrecon.fitting.fit import fit_assembly
+from runrecon.model.assembly import assemble, read_inputs
+from runrecon.model.loading import run_script
+from runrecon.tables.layout import aligned, number, wrapped
+from runrecon.tables.reading import TableSource
+from runrecon.tables.writing import csv_text, write_folder
+from runrecon.verification.checks import at_most
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Verification:
+    """Fits beside their published tables.
+
+    Attributes:
+        checks: One row for each value: model, check, item, published, ours, difference, limit, whether
+            the difference is relative, and the outcome: "ok", "MISS", or "known" for a documented disagreement.
+        notes: The known disagreements and inferred settings, by model.
+    """
+
+    checks: pd.DataFrame
+    notes: dict[str, list[str]]
+
+    @property
+    def passed(self) -> bool:
+        return bool((self.checks["outcome"] != "MISS").all())
+
+    def summary(self, every_row: bool = False) -> str:
+        """For each check, the value nearest its limit and every one beyond it; or every value."""
+        parts = []
+        for model, notes in self.notes.items():
+            rows = []
+            for check, values in self.checks[self.checks["model"] == model].groupby("check", sort=False):
+                worst = (values["difference"].abs() / values["limit"]).fillna(float("inf")).idxmax()
+                shown = values[every_row | (values["outcome"] != "ok") | (values.index == worst)]
+                name = str(check) if every_row or len(values) == 1 else f"{check} ({len(values)})"
+                rows += [[name, *_cells(row)] for _, row in shown.iterrows()]
+            header = [
+                "check",
+                "item" if every_row else "worst item",
+                "published",
+                "ours",
+                "difference",
+                "limit",
+                "",
+            ]
+            parts += [
+                f"{model}\n{aligned(header, rows, left=2)}",
+                "\n".join(wrapped(f"* {note}") for note in notes),
+            ]
+        counts = self.checks["outcome"].value_counts()
+        verdict = (
+            f"{'PASSED' if self.passed else 'FAILED'}: {counts.get('ok', 0):,} values within their limits, "
+            f"{counts.get('known', 0)} known disagreements, {counts.get('MISS', 0):,} misses."
+        )
+        return "\n\n".join([*parts, verdict])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write every row as `verification.csv`, and with the notes as `verification.txt`."""
+        table = csv_text(list(self.checks.columns), self.checks.itertuples(index=False))
+        write_folder(Path(folder), {"verification.csv": table, "verification.txt": self.summary(True) + "\n"})
+
+
+def _cells(row: pd.Series) -> list[str]:
+    """Values get one digit more than it takes to see the limit."""
+    limit = row["limit"] * (abs(row["published"]) if row["relative"] else 1)
+    digits = 0 if limit >= 10 else 1 - math.floor(math.log10(limit)) if limit > 0 else 0
+    alone = pd.isna(row["published"])
+    values = ["-" if alone or pd.isna(x) else f"{x:,.{digits}f}" for x in (row["published"], row["ours"])]
+    gaps = [
+        "-" if pd.isna(x) else f"{100 * x:.3g}%" if row["relative"] else number(float(f"{x:.3g}"))
+        for x in (row["difference"], row["limit"])
+    ]
+    return [row["item"], *values, *gaps, row["outcome"]]
+
+
+def verify(model: str | None = None, data: TableSource | None = None, *, device: str = "cpu") -> Verification:
+    """Fit bundled templates from their cold starts, and compare them with the published tables.
+
+    Args:
+        model: One bundled template's name. By default, all of them.
+        data: Your own copy of that model's data, in place of the bundled one.
+        device: "cpu" or "gpu".
+    """
+    suites = bundled.scripts(bundled.VERIFICATION)
+    if model is None and data is not None:
+        raise InputError(f"Name the model that the data belong to. {suggestion('', suites)}")
+    if model is not None and model not in suites:
+        raise InputError(f"There are no published tables for {model}. {suggestion(model, suites)}")
+    tables, notes = [], {}
+    for name in [model] if model else suites:
+        inputs = read_inputs(name, data, None)
+        result = fit_assembly(assemble(inputs), find_devices(device)[0])
+        findings = run_script(suites[name], suites[name].read_bytes()).check(result, inputs.table)
+        gradient = at_most("Convergence", "largest gradient", result.max_gradient, GRADIENT_LIMIT)
+        checks = [gradient.assign(outcome="ok" if result.converged else "MISS"), *findings.checks]
+        tables.append(pd.concat(checks).assign(model=name))
+        notes[name] = [*findings.notes, *result.notices, *result.warnings]
+    table = pd.concat(tables, ignore_index=True)
+    return Verification(table[["model", *table.columns[:-1]]], notes)

@@ -1,0 +1,156 @@
+"""Kuskokwim River Chinook salmon: the lognormal model of Larson (2024), Appendices B and D3."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+import runrecon as rr
+
+WEIRS = {
+    "w.kwe": "Kwethluk weir",
+    "w.tul": "Tuluksak weir",
+    "w.geo": "George weir",
+    "w.kog": "Kogrukluk weir",
+    "w.tat": "Tatlawiksuk weir",
+    "w.tak": "Takotna weir",
+}
+SURVEYS = {
+    "a.kwe": "Kwethluk aerial",
+    "a.kis": "Kisaralik aerial",
+    "a.tul": "Tuluksak aerial",
+    "a.sla": "Salmon (Aniak) aerial",
+    "a.kip": "Kipchuk aerial",
+    "a.ank": "Aniak aerial",
+    "a.hlk": "Holokuk aerial",
+    "a.osk": "Oskawalik aerial",
+    "a.hlt": "Holitna aerial",
+    "a.che": "Cheeneetnuk aerial",
+    "a.gag": "Gagaryah aerial",
+    "a.pit": "Pitka Fork aerial",
+    "a.ber": "Bear aerial",
+    "a.slp": "Salmon (Pitka Fork) aerial",
+}
+NETS = {"unrestricted": [1], "restricted": [3, 5]}  # Nets 2 and 4 are not fitted.
+WEEKS = range(3, 10)
+
+COLUMNS = [
+    rr.Columns("H.Sub", "subsistence harvest", blank="refused"),
+    rr.Columns(["H.Com", "H.Sports", "H.Test"], "harvest", blank="zero"),
+    rr.Columns("In.river", "independent estimate of the total run", zero="missing", needs="In.river.sd"),
+    rr.Columns("In.river.sd", "standard error of In.river"),
+    rr.Columns(list(WEIRS), "weir count", pattern="w.*", zero="missing"),
+    rr.Columns(list(SURVEYS), "aerial count", pattern="a.*", zero="missing"),
+    rr.Columns([f"rpw.{w}" for w in range(3, 11)], "proportion of the run", maximum=1, optional="fishery"),
+    *(rr.Columns(f"chw.{w}", "catch", needs=[f"cew.{w}", f"cfw.{w}"], optional="fishery") for w in WEEKS),
+    *(rr.Columns(f"cew.{w}", "effort in permit-hours", optional="fishery") for w in WEEKS),
+    *(rr.Columns(f"cfw.{w}", "net code", maximum=5, whole=True, optional="fishery") for w in WEEKS),
+]
+
+
+class Data(eqx.Module):
+    harvest: np.ndarray  # (year,)
+    inriver: rr.Observations  # (year,)
+    inriver_cv: np.ndarray  # (year,)
+    weir: rr.Observations  # (year, weir)
+    aerial: rr.Observations  # (year, survey)
+    cpue: rr.Observations  # (year, net class)
+
+
+def pooled(weeks: np.ndarray, combine: np.ufunc = np.add) -> np.ndarray:
+    """Weeks 3 to 7 as they are, and week 8 onward as one."""
+    return np.column_stack([weeks[:, :5], combine.reduce(weeks[:, 5:], axis=1)])
+
+
+def annual_cpue(table: rr.Table, codes: list[int]) -> np.ndarray:
+    """Weekly catch per effort, summed over the weeks fished with these nets, per unit of run exposed."""
+    catch, effort, net = (np.nan_to_num(table[[f"{x}.{w}" for w in WEEKS]]) for x in ("chw", "cew", "cfw"))
+    catch, effort, fished = pooled(catch), pooled(effort), np.isin(pooled(net, np.maximum), codes)
+    share = pooled(table[[f"rpw.{w}" for w in range(3, 11)]])
+    mean_share = np.nansum(share, axis=0) / np.maximum(np.isfinite(share).sum(axis=0), 1)
+    share = np.where(np.isnan(share), mean_share, share)
+
+    idle = fished & (effort == 0)
+    for week, where in zip(range(3, 9), idle.T, strict=True):
+        table.refuse(where, f"cfw.{week}", "a net code is given without effort. Enter it, or set the code to 0.")
+    cpue = np.sum(catch / np.where(effort > 0, effort, 1), axis=1, where=fished)
+    exposed = np.sum(share, axis=1, where=fished)
+    table.refuse((cpue > 0) & (exposed == 0), "rpw.*", "fish were caught in weeks with no run. Check the timing.")
+    return np.where(cpue > 0, cpue, np.nan) / np.where(exposed > 0, exposed, np.nan)
+
+
+def prepare(table: rr.Table, c: rr.Values) -> Data:
+    cpue = np.column_stack([annual_cpue(table, codes) for codes in NETS.values()])
+    return Data(
+        harvest=table[["H.Com", "H.Sub", "H.Sports", "H.Test"]].sum(axis=1),
+        inriver=table.observations("In.river"),
+        inriver_cv=table["In.river.sd"] / table["In.river"],
+        weir=table.observations(table.matching("w.*")),
+        aerial=table.observations(table.matching("a.*")),
+        cpue=rr.Observations(cpue, table.rows, list(NETS)),
+    )
+
+
+def parameters(data: Data, c: rr.Values) -> dict[str, rr.Parameter]:
+    seen = data.harvest + data.weir.filled().sum(axis=1) + data.aerial.filled().sum(axis=1)
+    return {
+        "log_trun": rr.Parameter(
+            data.inriver.rows,
+            start=12.5,
+            lower=np.log(np.maximum(seen, 1)),
+            upper=np.log(500_000),
+            about="log of the total run, which is at least the harvest plus the counts",
+        ),
+        "log_wesc": rr.Parameter(data.weir.projects, start=5, lower=0, upper=7),
+        "log_aesc": rr.Parameter(data.aerial.projects, start=4, lower=0, upper=7),
+        "log_q": rr.Parameter(data.cpue.projects, start=-11, lower=-12, upper=-9),
+        "log_cvw": rr.Parameter(start=1, lower=-10, upper=1),
+        "log_cva": rr.Parameter(start=1, lower=-10, upper=1),
+        "log_cvq": rr.Parameter(start=1, lower=-10, upper=1),
+    }
+
+
+def sigma(cv: ArrayLike) -> Array:
+    """The log-scale SD of a lognormal with this CV."""
+    return jnp.sqrt(jnp.log1p(jnp.square(cv)))
+
+
+def objective(p: rr.Values, data: Data, c: rr.Values) -> dict[str, rr.Term]:
+    log_esc = rr.safe_log(jnp.exp(p.log_trun) - data.harvest)[:, None]
+    return {
+        "tft": rr.lognormal(data.inriver, p.log_trun, sigma(data.inriver_cv), log_sd=False),
+        "tfw": rr.lognormal(data.weir, log_esc - p.log_wesc, sigma(jnp.exp(p.log_cvw))),
+        "tfa": rr.lognormal(data.aerial, log_esc - p.log_aesc, sigma(jnp.exp(p.log_cva))),
+        "tfc": rr.lognormal(data.cpue, p.log_trun[:, None] + p.log_q, sigma(jnp.exp(p.log_cvq))),
+    }
+
+
+def report(p: rr.Values, data: Data, c: rr.Values) -> dict[str, rr.Quantity]:
+    years, run = data.inriver.rows, jnp.exp(p.log_trun)
+    return {
+        "run": rr.Quantity(run, years, log=True),
+        "log_trun": rr.Quantity(p.log_trun, years, show="se"),
+        "escapement": rr.Quantity(run - data.harvest, years, log=True, offset=data.harvest),
+        "harvest": rr.Quantity(data.harvest, years, show="value"),
+    }
+
+
+template = rr.Template(
+    title="Kuskokwim River Chinook salmon, 2023 model",
+    index="Year",
+    columns=COLUMNS,
+    prepare=prepare,
+    parameters=parameters,
+    objective=objective,
+    report=report,
+    titles={
+        **WEIRS,
+        **SURVEYS,
+        "tft": "Total-run estimates",
+        "tfw": "Weir counts",
+        "tfa": "Aerial counts",
+        "tfc": "Commercial catch per effort",
+    },
+    example="kuskokwim_2023/input.csv",
+)
