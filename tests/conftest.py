@@ -1,0 +1,59 @@
+import functools
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+import runrecon as rr
+from runrecon.cli.app import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("seeded")
+
+AGENCY = Path(__file__).resolve().parents[2] / "shared" / "agency"
+
+
+@pytest.fixture(scope="session")
+def fitted():
+    """Each bundled template's default fit, by name."""
+    return functools.cache(rr.fit)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def kuskokwim():
+    return rr.example_data("kuskokwim-2023").set_index("Year")
+
+
+@pytest.fixture
+def agency():
+    """The path of one of the agency's own files, which the project may not distribute."""
+
+    def find(name):
+        if not (AGENCY / name).exists():
+            pytest.skip(f"the agency's {name} is not on this machine")
+        return AGENCY / name
+
+    return find
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    """Run the command in an empty folder. Returns the exit status, stdout, and stderr on one line."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["runrecon", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        return stop.value.code, out, " ".join(err.split())
+
+    return run

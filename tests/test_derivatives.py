@@ -1,0 +1,115 @@
+"""Automatic derivatives against finite differences, and the templates under JAX's transformations."""
+
+import re
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import runrecon as rr
+from runrecon.fitting.curvature import Pattern, differentiate, invert
+from runrecon.fitting.kernel import fit_kernel
+from runrecon.model.problem import flat_objective
+
+pytestmark = pytest.mark.usefixtures("x64")
+MODELS = ["kuskokwim-2023", "kuskokwim-2014", "nushagak"]
+
+
+def central_differences(function, x, h=2e-5):
+    def slope(step):
+        return (8 * (function(x + step) - function(x - step)) - function(x + 2 * step) + function(x - 2 * step)) / 12
+
+    return np.array([slope(step) / h for step in h * np.eye(x.size)])
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_gradient_and_hessian_at_and_away_from_the_optimum(model, fitted):
+    problem = rr.build(model)
+    space, objective = problem.space, partial(flat_objective, problem)
+    value, gradient, hessian = map(jax.jit, (objective, jax.grad(objective), jax.hessian(objective)))
+    shares = np.random.default_rng(1).uniform(0.1, 0.9, (3, space.start.size))
+    optimum = fitted(model).parameters["estimate"].to_numpy()
+    for x in optimum, space.start, *(space.lower + shares * (space.upper - space.lower)):
+        noise = 1e-8 * (1 + abs(value(x)))
+        assert_allclose(gradient(x), central_differences(value, x), rtol=1e-6, atol=max(noise, 2e-5))
+        assert_allclose(hessian(x), central_differences(gradient, x), rtol=1e-6, atol=noise)
+    free = (fitted(model).parameters["status"] == "estimated").to_numpy()
+    expected = np.linalg.inv(central_differences(gradient, optimum)[np.ix_(free, free)])
+    assert_allclose(fitted(model).covariance.loc[free, free], expected, rtol=1e-4, atol=1e-8)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_templates_batch_over_parameters_data_and_controls(model):
+    first = rr.build(model)
+    second = jax.tree.map(lambda x: x * 0.99, (first.data, first.controls))
+    second = eqx.tree_at(lambda problem: (problem.data, problem.controls), first, second)
+    second = eqx.tree_at(lambda problem: problem.space.start, second, first.space.start + 0.01)
+    both = jax.tree.map(lambda *leaves: np.stack(leaves), first, second)
+
+    def evaluate(problem):
+        p = problem.unflatten(problem.space.start)
+        return problem.objective(p), problem.report(p)["escapement"].value
+
+    values, escapements = jax.jit(jax.vmap(evaluate))(both)
+    for i, problem in enumerate([first, second]):
+        value, escapement = jax.jit(evaluate)(problem)
+        assert_allclose(values[i], value, rtol=1e-12, equal_nan=False)
+        assert_allclose(escapements[i], escapement, rtol=1e-12)
+    assert values[0] != values[1]
+
+
+def test_gradient_by_name_and_label():
+    problem = rr.build("kuskokwim-2023")
+    gradient = jax.jit(jax.grad(problem.objective))(problem.parameters())
+    up, down = (jax.jit(problem.objective)(problem.parameters({"log_q[restricted]": -11 + h})) for h in (1e-5, -1e-5))
+    assert gradient["log_q[restricted]"] == gradient.log_q[1]
+    assert float(gradient["log_q[restricted]"]) == pytest.approx(float(up - down) / 2e-5, rel=1e-7)
+
+
+def test_the_fit_lowers_for_cuda_without_host_callbacks():
+    exported = jax.export.export(jax.jit(fit_kernel), platforms=["cuda"])(rr.build("kuskokwim-2023"))
+    assert exported.platforms == ("cuda",)
+    calls = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
+    assert calls and all(call.startswith("cu") for call in calls)
+    assert "xf32" not in exported.mlir_module()
+
+
+def test_an_arrow_hessian_equals_the_dense_one():
+    problem = rr.build("nushagak")
+    names, objective = problem.space.names, partial(flat_objective, problem)
+    blocks = [[i for i, name in enumerate(names) if name.endswith(f"[{year}]")] for year in range(1968, 2021)]
+    pattern = Pattern(len(names), tuple(map(tuple, blocks)))
+    x, vector = problem.space.start, np.random.default_rng(2).normal(size=len(names))
+    dense = jax.jit(jax.hessian(objective))(x)
+    _, _, arrow = jax.jit(lambda x: differentiate(objective, x, pattern))(x)
+    assert_allclose(arrow @ vector, dense @ vector, rtol=1e-9, atol=1e-8)
+    assert_allclose(arrow.diagonal(), np.diagonal(dense), rtol=1e-9, atol=1e-8)
+
+
+@pytest.mark.parametrize("blocks", [(), ((0,), (3,), (5,)), ((0, 1), (2, 3))])
+def test_solving_with_an_arrow(blocks):
+    pattern, random = Pattern(7, blocks), np.random.default_rng(3)
+    matrix = random.uniform(-0.15, 0.15, (7, 7))
+    for i, block in enumerate(blocks):
+        for other in blocks[:i] + blocks[i + 1 :]:
+            matrix[np.ix_(block, other)] = 0
+    matrix, vector = (matrix + matrix.T) / 2 + np.eye(7), random.normal(size=7)
+
+    @jax.jit
+    def solved(matrix):
+        _, _, arrow = differentiate(lambda x: 0.5 * x @ matrix @ x, jnp.zeros(7), pattern)
+        inverse = invert(arrow, 1e-8)
+        return inverse.times(vector, pattern), inverse.escape
+
+    solution, escape = solved(matrix)
+    assert_allclose(solution, np.linalg.solve(matrix, vector), rtol=1e-10)
+    assert not escape.any()
+    for i in 0, 6:
+        saddle = matrix - 2 * np.diag(np.arange(7) == i)
+        solution, escape = solved(saddle)
+        assert escape @ saddle @ escape < 0
+        assert solution @ vector > 0
