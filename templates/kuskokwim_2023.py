@@ -144,6 +144,13 @@ template = rr.Template(
     parameters=parameters,
     objective=objective,
     report=report,
+    start_ranges={  # Table 4
+        "log_trun": (np.log(100_000), np.log(400_000)),
+        "log_wesc": (0.01, 10),
+        "log_aesc": (0.01, 10),
+        "log_q": (-20, 1),
+        "log_cvw log_cva log_cvq": (-20, 20),
+    },
     titles={
         **WEIRS,
         **SURVEYS,

@@ -15,6 +15,14 @@ settings.load_profile("seeded")
 AGENCY = Path(__file__).resolve().parents[2] / "shared" / "agency"
 
 
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """The tests neither use nor fill the user's cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("RUNRECON_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def fitted():
     """Each bundled template's default fit, by name."""

@@ -138,7 +138,8 @@ def test_the_public_names():
         "Verification build concentrated_lognormal example_data fit load lognormal negative_binomial normal "
         "safe_log verify"
     )
-    assert all(getattr(rr, name).__doc__ for name in rr.__all__)
+    assert " ".join(rr.sensitivity.__all__) == "Runner Sensitivity bootstrap grid jitter leave_out load profile retro"
+    assert all(getattr(package, name).__doc__ for package in (rr, rr.sensitivity) for name in package.__all__)
 
 
 def test_bundled_templates_use_the_public_names_only():

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 
 import runrecon as rr
 from runrecon.fitting.curvature import Pattern, differentiate, invert
-from runrecon.fitting.kernel import fit_kernel
+from runrecon.fitting.kernel import examine, search
+from runrecon.fitting.optimum import by_row
 from runrecon.model.problem import flat_objective
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -71,7 +72,11 @@ def test_gradient_by_name_and_label():
 
 
 def test_the_fit_lowers_for_cuda_without_host_callbacks():
-    exported = jax.export.export(jax.jit(fit_kernel), platforms=["cuda"])(rr.build("kuskokwim-2023"))
+    def whole_fit(problem):
+        return examine(problem, search(by_row(problem.space.layout, problem.rows), problem)[0])
+
+    lowered = jax.jit(lambda problem: jax.tree.leaves(whole_fit(problem)))
+    exported = jax.export.export(lowered, platforms=["cuda"])(rr.build("kuskokwim-2023"))
     assert exported.platforms == ("cuda",)
     calls = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
     assert calls and all(call.startswith("cu") for call in calls)
@@ -85,7 +90,8 @@ def test_an_arrow_hessian_equals_the_dense_one():
     pattern = Pattern(len(names), tuple(map(tuple, blocks)))
     x, vector = problem.space.start, np.random.default_rng(2).normal(size=len(names))
     dense = jax.jit(jax.hessian(objective))(x)
-    _, _, arrow = jax.jit(lambda x: differentiate(objective, x, pattern))(x)
+    _, _, arrow, exact = jax.jit(lambda x: differentiate(objective, x, pattern))(x)
+    assert exact and pattern.holds(np.asarray(dense))
     assert_allclose(arrow @ vector, dense @ vector, rtol=1e-9, atol=1e-8)
     assert_allclose(arrow.diagonal(), np.diagonal(dense), rtol=1e-9, atol=1e-8)
 
@@ -101,7 +107,7 @@ def test_solving_with_an_arrow(blocks):
 
     @jax.jit
     def solved(matrix):
-        _, _, arrow = differentiate(lambda x: 0.5 * x @ matrix @ x, jnp.zeros(7), pattern)
+        _, _, arrow, _ = differentiate(lambda x: 0.5 * x @ matrix @ x, jnp.zeros(7), pattern)
         inverse = invert(arrow, 1e-8)
         return inverse.times(vector, pattern), inverse.escape
 

@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 
 import runrecon as rr
 from runrecon.tables.strict_json import to_json
-from runrecon.tables.writing import csv_text, write_folder
+from runrecon.tables.writing import csv_parts, write_folder
 
 TABLES = ["estimates", "parameters", "reported", "residuals", "covariance", "correlation"]
 
@@ -75,7 +75,10 @@ def test_json_is_strict_and_leaves_text_alone():
 
 
 def test_names_are_not_formulas_in_a_spreadsheet():
-    assert csv_text(["=a", "b"], [["@x", -1.5], ["é", float("nan")]]) == "\ufeff'=a,b\n'@x,-1.5\né,\n"
+    assert (
+        "".join(csv_parts(pd.DataFrame({"=a": ["@x", "é"], "b": [-1.5, float("nan")]})))
+        == "\ufeff'=a,b\n'@x,-1.5\né,\n"
+    )
 
 
 @pytest.mark.parametrize("failing_move", range(5))

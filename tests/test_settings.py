@@ -67,6 +67,8 @@ def test_every_kind_of_setting(build):
         ("[leave_out]\nbendx = [1990]", "Did you mean bendix"),
         ("[leave_out]\nbendix = [2010]", "no observation in 2010"),
         ('[leave_out]\nbendix = "some"', "must be a list"),
+        ("[weights]\nbendx = 2", "Did you mean bendix"),
+        ("[weights]\nbendix = -1", "0 or more"),
         ("[parameters.log_turn]\nstart = 1", "Did you mean log_trun"),
         ('[parameters."log_bd[didsen]"]\nstart = 1', r"Did you mean log_bd\[didson\]"),
         ("[parameters]\nlog_bd = 1", "does not say what to set"),

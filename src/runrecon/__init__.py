@@ -63,6 +63,8 @@ __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "sensitivity":
+        return import_module("runrecon.sensitivity")
     if name not in _HOMES:
         from runrecon.errors import suggestion
 

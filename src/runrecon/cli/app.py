@@ -1,5 +1,6 @@
 """The commands. Each imports its work when it runs, so that help and usage errors come at once."""
 
+import gc
 import io
 import sys
 from pathlib import Path
@@ -8,8 +9,9 @@ from typing import Annotated
 import typer
 
 import runrecon
+from runrecon.cli import sensitivity
 from runrecon.cli.options import Data, Device, DeviceName, Model, Output, Settings
-from runrecon.cli.printing import default_folder, tell
+from runrecon.cli.printing import default_folder, protect, tell
 from runrecon.errors import InputError
 
 app = typer.Typer(
@@ -19,6 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Exit status: 0 done; 1 did not converge or did not agree; 2 bad input or usage.",
 )
+app.add_typer(sensitivity.app, name="sensitivity")
 
 
 def _show_version(asked: bool) -> None:
@@ -49,8 +52,7 @@ def fit(
     from runrecon.fitting.summary import summarize
 
     folder = output or default_folder(model)
-    if data and data.resolve() in [(folder / name).resolve() for name in FILES]:
-        raise InputError(f"The results would overwrite the data file {data}. Choose another folder with -o.")
+    protect(data, folder, FILES)
     tell(f"Fitting {model} to {data or 'its own data'} ...")
     result = runrecon.fit(model, data, settings, device=device.value)
     tell(*(f"Note: {notice}" for notice in result.notices))
@@ -78,11 +80,15 @@ def verify(
 
 
 def main() -> None:
+    # Importing and tracing make millions of objects that live to the end. Scanning them often is wasted time.
+    gc.set_threshold(200_000, 50, 100)
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A name must not fail in a legacy code page.
     try:
-        app(prog_name="runrecon")
+        app(prog_name="runrecon", windows_expand_args=False)  # A pattern such as w.* is not about files.
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    finally:
+        gc.freeze()  # Nor need they be scanned at exit.

@@ -1,8 +1,11 @@
 """Progress and notices go to stderr, which leaves stdout to the results."""
 
 import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from runrecon.errors import InputError
 from runrecon.tables.layout import wrapped
 
 
@@ -11,5 +14,32 @@ def tell(*messages: str) -> None:
         print(wrapped(message), file=sys.stderr, flush=True)
 
 
-def default_folder(model: str) -> Path:
-    return Path("results") / Path(model).stem
+@contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None]]:
+    """A bar in a terminal; in a log, a line for each tenth of a long run."""
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    console, tenths = Console(stderr=True), set[int]()
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Refits", total=None)
+
+        def show(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total)
+            if done and not tenths:
+                tell(f"Going on from {done:,} refits that were already finished.")
+            elif done and total >= 100 and not console.is_terminal and 10 * done // total not in tenths:
+                tell(f"{done:,} of {total:,} refits")
+            tenths.add(10 * done // total)
+
+        yield show
+
+
+def default_folder(model: str, *kind: str) -> Path:
+    return Path("results") / "-".join([Path(model).stem, *kind])
+
+
+def protect(data: Path | None, folder: Path, files: Iterable[str]) -> None:
+    if data and data.resolve() in [(folder / name).resolve() for name in files]:
+        raise InputError(f"The results would overwrite the data file {data}. Choose another folder with -o.")

@@ -6,8 +6,8 @@ import numpy as np
 
 from runrecon.errors import listing
 from runrecon.fitting.curvature import SINGULAR
+from runrecon.fitting.kernel import Outcome
 from runrecon.fitting.newton import PRESSED
-from runrecon.fitting.solver import Solution
 from runrecon.model.parameters import Space
 
 GRADIENT_LIMIT = 1e-6
@@ -28,14 +28,13 @@ class Verdict:
     flat_directions: np.ndarray  # (parameter, direction), orthonormal in units of `scale`
 
 
-def judge(solution: Solution, space: Space, dispensable: np.ndarray) -> Verdict:
-    """`dispensable` marks the parameters that may be set aside if the objective does not depend on them."""
-    names, x, hessian = np.array(space.names, dtype=object), solution.x, np.asarray(solution.hessian.corner)
-    unused = solution.flat & dispensable
+def judge(outcome: Outcome, space: Space) -> Verdict:
+    names, x, hessian = np.array(space.names, dtype=object), outcome.x, outcome.hessian
+    unused = outcome.unused
     free = (space.phase > 0) & ~unused
     diagonal = np.abs(np.diagonal(hessian))
     scale = 1 / np.sqrt(np.where(np.isfinite(diagonal) & (diagonal > 0), diagonal, 1.0))
-    slope = np.where(free, solution.gradient * scale, 0.0)
+    slope = np.where(free, outcome.gradient * scale, 0.0)
     at_lower, at_upper = free & (x <= space.lower), free & (x >= space.upper)
     pressed = (at_lower & (slope > PRESSED)) | (at_upper & (slope < -PRESSED)) | (at_lower & at_upper)
     # A flat valley can end at a bound, so only a bound that is pressed on takes a parameter out of the test.
@@ -43,8 +42,8 @@ def judge(solution: Solution, space: Space, dispensable: np.ndarray) -> Verdict:
 
     reasons, flat_directions = [], np.zeros((x.size, 0))
     scaled = hessian[np.ix_(loose, loose)] * np.outer(scale[loose], scale[loose])
-    if not solution.max_gradient < GRADIENT_LIMIT:
-        reasons.append(_steep(names, np.where(loose, np.abs(solution.gradient), 0), float(solution.max_gradient)))
+    if not outcome.max_gradient < GRADIENT_LIMIT:
+        reasons.append(_steep(names, np.where(loose, np.abs(outcome.gradient), 0), float(outcome.max_gradient)))
     elif not np.isfinite(scaled).all():
         reasons.append(
             f"The Hessian is not finite for {listing(names[loose][~np.isfinite(scaled).all(axis=0)])}. "
@@ -62,7 +61,7 @@ def judge(solution: Solution, space: Space, dispensable: np.ndarray) -> Verdict:
                 f"{listing(names[loose][np.abs(vectors[:, 0]) > 0.1])}. Give these other starts."
             )
     unidentified = np.linalg.norm(flat_directions, axis=1) > LOADING
-    if not reasons and (moving := loose & ~unidentified & ~(np.abs(solution.step) < STEP_LIMIT)).any():
+    if not reasons and (moving := loose & ~unidentified & ~(np.abs(outcome.change) < STEP_LIMIT)).any():
         reasons.append(
             f"The gradient is small, but {listing(names[moving])} had not settled. The optimum may lie at "
             "infinity. Bound or fix the parameter."

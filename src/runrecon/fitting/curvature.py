@@ -9,7 +9,7 @@ with no blocks.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -36,12 +36,24 @@ class Pattern:
     def shared(self) -> np.ndarray:
         return np.setdiff1d(np.arange(self.size), self.local)
 
-    def split(self, vector: Array) -> tuple[Array, Array]:
+    def split(self, vector: Any) -> tuple[Array, Array]:
         return vector[..., self.local], vector[..., self.shared]
 
     def join(self, local: Array, shared: Array) -> Array:
         order = np.argsort(np.concatenate([self.local.ravel(), self.shared]))
         return jnp.concatenate([local.ravel(), shared])[order]
+
+    def holds(self, hessian: np.ndarray) -> bool:
+        """Whether a dense Hessian is this arrow."""
+        blocks, width = self.local.shape
+        apart = np.kron(1 - np.eye(blocks), np.ones((width, width))) > 0
+        return not hessian[np.ix_(self.local.ravel(), self.local.ravel())][apart].any()
+
+    def arrow(self, hessian: np.ndarray) -> "Arrow":
+        """Those entries of a dense Hessian that the arrow has."""
+        rows = self.local[:, :, None]
+        parts = (rows, self.local[:, None, :]), (rows, self.shared), np.ix_(self.shared, self.shared)
+        return Arrow(self, *(hessian[part] for part in parts))
 
     def seeds(self) -> np.ndarray:
         """The directions whose Hessian-vector products hold every entry of the arrow."""
@@ -54,14 +66,14 @@ class Pattern:
 
 class Arrow(eqx.Module):
     pattern: Pattern = eqx.field(static=True)
-    blocks: Array  # (block, local, local)
-    border: Array  # (block, local, shared)
-    corner: Array  # (shared, shared)
+    blocks: Any  # (block, local, local)
+    border: Any  # (block, local, shared)
+    corner: Any  # (shared, shared)
 
     def diagonal(self) -> Array:
         return self.pattern.join(jnp.diagonal(self.blocks, axis1=1, axis2=2), jnp.diagonal(self.corner))
 
-    def __matmul__(self, vector: Array) -> Array:
+    def __matmul__(self, vector: Any) -> Array:
         local, shared = self.pattern.split(vector)
         return self.pattern.join(
             jnp.sum(self.blocks * local[:, None, :], axis=2) + jnp.sum(self.border * shared, axis=2),
@@ -87,14 +99,26 @@ class Arrow(eqx.Module):
         )
 
 
-def differentiate(objective: Callable[[Array], Array], x: Array, pattern: Pattern) -> tuple[Array, Array, Arrow]:
-    """The value, gradient and Hessian, by forward-mode products through the reverse-mode gradient."""
-    (value, gradient), products = jax.vmap(
+def probe(size: int) -> np.ndarray:
+    """Weights under which terms do not cancel by accident, as they may under equal ones."""
+    return 1 + np.sqrt(np.arange(size) * np.pi + 2) * 1000 % 1
+
+
+def differentiate(objective: Callable[[Array], Array], x: Array, pattern: Pattern) -> tuple[Array, Array, Arrow, Array]:
+    """The value, gradient and Hessian, by forward-mode products through the reverse-mode gradient.
+
+    The last result says whether the Hessian is indeed this arrow, by one product more.
+    """
+    (value, gradient), (_, products) = jax.vmap(
         lambda seed: jax.jvp(jax.value_and_grad(objective), (x,), (seed,)), out_axes=(None, 0)
-    )(pattern.seeds())
-    local, shared = pattern.split(products[1])
+    )(np.vstack([pattern.seeds(), probe(x.size)]))
+    local, shared = pattern.split(products[:-1])
     local, width = jnp.moveaxis(local, 0, 2), pattern.local.shape[1]
-    return value, gradient, Arrow(pattern, local[..., :width], local[..., width:], shared[width:])
+    arrow = Arrow(pattern, local[..., :width], local[..., width:], shared[width:])
+    if not pattern.blocks:
+        return value, gradient, arrow, jnp.array(True)
+    error = jnp.abs(arrow @ probe(x.size) - products[-1])
+    return value, gradient, arrow, jnp.all(error <= 1e-9 * jnp.sum(jnp.abs(products), axis=0))
 
 
 def unit_scale(diagonal: Array) -> Array:

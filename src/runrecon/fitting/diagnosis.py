@@ -11,8 +11,7 @@ from runrecon.model.problem import Problem
 
 def refuse_invalid_start(problem: Problem, outcome: Outcome) -> None:
     """Name the component at fault, if the search could not leave its start."""
-    solution = outcome.solution
-    if solution.iterations > 0 or (np.isfinite(solution.value) and np.isfinite(solution.max_gradient)):
+    if np.isfinite(outcome.value) and np.isfinite(outcome.max_gradient):
         return
     for component in outcome.components:
         if not np.isfinite(component.value):
@@ -32,7 +31,7 @@ def refuse_invalid_start(problem: Problem, outcome: Outcome) -> None:
         ]
 
     names = np.array(problem.space.names)
-    for component, gradient in zip(outcome.components, jax.jit(gradients)(solution.x), strict=True):
+    for component, gradient in zip(outcome.components, jax.jit(gradients)(outcome.x), strict=True):
         if (bad := ~np.isfinite(gradient) & (problem.space.phase > 0)).any():
             raise InputError(
                 f"At the starting values the gradient of the component {component.name} is not finite for "

@@ -10,13 +10,14 @@ from jax import Array, lax
 
 from runrecon.fitting.box import Box
 
-ITERATIONS = 10
-HISTORY = 5
+# A short round brings each phase near its optimum. From there, Newton steps gain more for the time.
+ITERATIONS = 8
+HISTORY = 4
 TOLERANCE = 0.1
 
 
-def descend(objective: Callable[[Array], Array], x: Array, scale: Array, box: Box) -> tuple[Array, Array, Array]:
-    """Search from x in units of `scale`. Returns the best point, the iterations, and whether it is done.
+def descend(objective: Callable[[Array], Array], x: Array, scale: Array, box: Box) -> tuple[Array, Array]:
+    """Search from x in units of `scale`. Returns the best point and the iterations.
 
     jaxopt reports no failure and passes NaN on, so only points that lower the objective are kept.
     """
@@ -67,4 +68,4 @@ def descend(objective: Callable[[Array], Array], x: Array, scale: Array, box: Bo
 
     origin = jnp.zeros_like(x)
     z, state, _ = lax.while_loop(going, step, (origin, solver.init_state(origin, bounds), jnp.array(True)))
-    return place(z), state.iter_num, state.iter_num <= 1
+    return place(z), state.iter_num

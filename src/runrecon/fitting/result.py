@@ -1,6 +1,5 @@
 """The result of a fit, and its folder."""
 
-import json
 import os
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -10,11 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from runrecon.errors import InputError
 from runrecon.fitting.summary import summarize
-from runrecon.tables.files import read_bytes
-from runrecon.tables.strict_json import from_json, to_json
-from runrecon.tables.writing import csv_text, write_folder
+from runrecon.tables.strict_json import from_json, reading_record, to_json
+from runrecon.tables.writing import csv_parts, write_folder
 
 if TYPE_CHECKING:
     from runrecon.fitting.tabulation import Frame
@@ -104,34 +101,27 @@ class Fit:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables as CSV files, and the whole result as `fit.json`, replacing all or none."""
-        files = {}
-        for name in FILES:
-            table = getattr(self, name.removesuffix(".csv"))
-            labels = [table.index] if table.index.name else []
-            columns = [*labels, *(column for _, column in table.items())]
-            rows = zip(*(column.tolist() for column in columns), strict=True)
-            files[name] = csv_text([column.name for column in columns], rows)
-        record = {"format": FORMAT} | {item.name.lstrip("_"): getattr(self, item.name) for item in fields(self)}
-        write_folder(Path(folder), files | {"fit.json": to_json(record)})
+        tables = {name: csv_parts(getattr(self, name.removesuffix(".csv"))) for name in FILES}
+        write_folder(Path(folder), {**tables, "fit.json": to_json(to_record(self))})
+
+
+def to_record(fit: Fit) -> dict[str, Any]:
+    return {"format": FORMAT} | {item.name.lstrip("_"): getattr(fit, item.name) for item in fields(fit)}
+
+
+def from_record(record: dict[str, Any]) -> Fit:
+    tables = {
+        name: {column: from_json(values) for column, values in record["tables"][name].items()}
+        for name in ("estimates", "parameters", "reported", "residuals", "covariance")
+    }
+    numbers = {name: float(from_json([record[name]])[0]) for name in ("objective", "max_gradient")}
+    record = record | numbers | {"_tables": tables}
+    return Fit(**{item.name: record[item.name] for item in fields(Fit)})
 
 
 def load(folder: str | os.PathLike[str]) -> Fit:
     """Open a saved result. Only `fit.json` is read, so it does not matter what Excel did to the CSV files."""
-    path = Path(folder) if Path(folder).suffix == ".json" else Path(folder) / "fit.json"
-    content = read_bytes(path, "saved result")
-    try:
-        record = json.loads(content)
-        if record["format"] != FORMAT:
-            raise InputError(f"{path} has format {record['format']!r}; this release reads {FORMAT}. Upgrade runrecon.")
-        record["_tables"] = {
-            name: {column: from_json(values) for column, values in record["tables"][name].items()}
-            for name in ("estimates", "parameters", "reported", "residuals", "covariance")
-        }
-        record["objective"], record["max_gradient"] = from_json([record["objective"], record["max_gradient"]]).tolist()
-        return Fit(**{item.name: record[item.name] for item in fields(Fit)})
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(
-            f"{path} is damaged, or is not a saved fit ({type(error).__name__}: {error}). Run the fit again."
-        ) from None
+    with reading_record(
+        Path(folder) if Path(folder).suffix == ".json" else Path(folder) / "fit.json", FORMAT
+    ) as record:
+        return from_record(record)

@@ -17,27 +17,35 @@ _SHOWN = {"value": ["estimate"], "se": ["estimate", "se"], "interval": ["estimat
 
 
 def tabulate(outcome: Outcome, verdict: Verdict, space: Space, table: Table) -> dict[str, Frame]:
-    solution = outcome.solution
-    matrix = covariance(np.asarray(solution.hessian.corner), verdict)
+    matrix = covariance(outcome.hessian, verdict)
     estimated = verdict.status == "estimated"
     known = np.where(np.outer(estimated, estimated), matrix, np.nan)
     names = np.array(space.names, dtype=object)
     reported = _reported(outcome, matrix, verdict)
+    cells = residuals(outcome.components, row_name(table))
+    target = influenced(outcome)
+    if verdict.reasons or target is None or np.isnan(reported["se"][target]):
+        cells["influence"] = np.full(cells["influence"].shape, np.nan)
     return {
         "estimates": _estimates(outcome.reported, reported, table),
         "parameters": {
             "parameter": names,
-            "estimate": np.where(verdict.status == "unused", np.nan, solution.x),
+            "estimate": np.where(verdict.status == "unused", np.nan, outcome.x),
             "se": np.sqrt(np.diagonal(known)),
             "lower_bound": space.lower,
             "upper_bound": space.upper,
-            "gradient": solution.gradient,
+            "gradient": outcome.gradient,
             "status": verdict.status,
         },
         "reported": reported,
-        "residuals": residuals(outcome.components, row_name(table)),
+        "residuals": cells,
         "covariance": dict(zip(names, known, strict=True)),
     }
+
+
+def influenced(outcome: Outcome) -> int | None:
+    """Which reported element the influences are on: the last of the first quantity, as the last year's run."""
+    return next((item.quantity.value.size - 1 for item in outcome.reported if item.quantity.value.size), None)
 
 
 def row_name(table: Table) -> str:
@@ -51,7 +59,7 @@ def _joined(parts: Sequence[Any], kind: type = float) -> np.ndarray:
 def _reported(outcome: Outcome, matrix: np.ndarray, verdict: Verdict) -> Frame:
     quantities = [item.quantity for item in outcome.reported]
     sizes = [quantity.value.size for quantity in quantities]
-    se, undetermined = delta_method(np.asarray(outcome.jacobian), matrix, verdict)
+    se, undetermined = delta_method(outcome.jacobian, matrix, verdict)
     # An undetermined quantity holds whatever the search left there, which is no estimate.
     value = np.where(undetermined, np.nan, _joined([quantity.value for quantity in quantities]))
     log = np.repeat([quantity.log for quantity in quantities], sizes)
@@ -80,7 +88,7 @@ def _estimates(items: list[Reported], reported: Frame, table: Table) -> Frame:
 
 def residuals(components: Sequence[Component], row: str) -> Frame:
     """One row for each observation, those left out included."""
-    names = ["component", "project", row, "detail", "observed", "weight", "fitted", "residual", "nll"]
+    names = ["component", "project", row, "detail", "observed", "weight", "fitted", "residual", "nll", "influence"]
     parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
     for component in components:
         block = component.observed

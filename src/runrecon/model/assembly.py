@@ -14,6 +14,7 @@ from runrecon.model.loading import Model, ModelSource, blaming, load_model
 from runrecon.model.parameters import Parameter, resolve_parameters
 from runrecon.model.problem import Problem
 from runrecon.model.settings import FORMAT, Settings, SettingsSource, read_settings
+from runrecon.model.weights import resolve_weights, reweighted
 from runrecon.tables.reading import TableSource, read_sheet
 from runrecon.tables.table import Table
 from runrecon.tables.validation import validate
@@ -64,21 +65,32 @@ def assemble(inputs: Inputs) -> Assembly:
         data = jax.tree.map(_as_array, template.prepare(table, controls))
         refuse(table.source, table.faults)
         left_out = resolve_leave_out(data, template.leave_out, settings)
-        data = without(data, left_out)
+        weights = resolve_weights(data, settings)
+        data = reweighted(without(data, left_out), weights)
         space = resolve_parameters(_declared(template.parameters(data, controls), Parameter), settings)
-    given = settings.controls or settings.leave_out or settings.parameters
+    given = settings.controls or settings.leave_out or settings.weights or settings.parameters
     refuse(settings.source if given else table.source or inputs.model.name, settings.faults)
     in_force = {
         "format": FORMAT,
         "controls": controls_in_force,
         "leave_out": left_out,
+        "weights": weights,
         "parameters": {
             name: {key: np.asarray(value).item() for key, value in changes.items()}
             for name, changes in settings.parameters.items()
         },
     }
     notices = (*template.notes, *table.notices, *settings.notices)
-    return Assembly(inputs, Problem(template, data, controls, space), in_force, notices)
+    return Assembly(inputs, Problem(template, data, controls, space, table.rows), in_force, notices)
+
+
+def with_observations(assembly: Assembly, data: Any) -> Problem:
+    """The problem over the same data with other observations in use. Starts and bounds are derived again."""
+    problem, settings = assembly.problem, replace(assembly.inputs.settings, notices=[], faults=[])
+    with blaming(assembly.inputs.model.path):
+        space = resolve_parameters(problem.template.parameters(data, problem.controls), settings)
+    refuse(settings.source, settings.faults)
+    return replace(problem, data=data, space=space)
 
 
 def _declared(found: Any, kind: type) -> Mapping[str, Any]:

@@ -42,7 +42,7 @@ def resolve_controls(declared: Mapping[str, Control], settings: Settings) -> tup
     arrays = {name: control.default.copy() for name, control in declared.items()}
     for name, given in settings.controls.items():
         if name in declared:
-            settings.faults += _apply(name, declared[name], given, arrays[name].reshape(-1))
+            _apply(name, declared[name], given, arrays[name].reshape(-1), settings)
         else:
             settings.faults.append(f"[controls] {name} is not a control of this model. {suggestion(name, declared)}")
     layout = tuple((name, control.axes) for name, control in declared.items())
@@ -55,15 +55,15 @@ def resolve_controls(declared: Mapping[str, Control], settings: Settings) -> tup
     return Values(layout, tuple(arrays.values())), in_force
 
 
-def _apply(name: str, control: Control, given: Any, flat: np.ndarray) -> list[str]:
+def _apply(name: str, control: Control, given: Any, flat: np.ndarray, settings: Settings) -> None:
     labels = element_labels(control.axes)
     by_label = undotted(given) if isinstance(given, Mapping) and control.axes else {None: given}
     about = f" ({control.about})" if control.about else ""
-    faults = []
+    faults = settings.faults
     for label, value in by_label.items():
         place = f"[controls] {name}" + ("" if label is None else f".{label}")
         if label is not None and label not in labels:
-            faults.append(f"{place}: there is no label {label}. {suggestion(label, labels)}")
+            settings.unknown(f"{place}: there is no label {label}. {suggestion(label, labels)}")
         elif not is_number(value) or math.isinf(value):
             choice = f", or numbers by label, as in {{label = 1}}, for {listing(labels)}" if control.axes else ""
             faults.append(f"{place} = {value!r} must be a number{choice}.")
@@ -74,4 +74,3 @@ def _apply(name: str, control: Control, given: Any, flat: np.ndarray) -> list[st
             faults.append(f"{place} = {value!r} must be at most {control.maximum!r}{about}.")
         else:
             flat[slice(None) if label is None else labels.index(label)] = value
-    return faults

@@ -50,10 +50,12 @@ def resolve_leave_out(data: Any, defaults: Mapping[str, Sequence[Label]], settin
         place = f"[leave_out] {project}"
         rows = [given] if isinstance(given, int | np.integer) else given
         if project not in observed:
-            settings.faults.append(f"{place} is not a project of this model. {suggestion(project, observed)}")
+            settings.unknown(f"{place} is not a project of this model. {suggestion(project, observed)}")
             continue
         if isinstance(given, str) and given == "all":
             rows = observed[project]
+        if settings.shortened:
+            rows = [row for row in rows if row in observed[project]]
         if not isinstance(rows, list | tuple | range) or isinstance(given, bool):
             settings.faults.append(f'{place} = {given!r} must be a list such as [2021, 2023], or "all".')
         elif unknown := [row for row in rows if row not in observed[project]]:

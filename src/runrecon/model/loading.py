@@ -29,7 +29,11 @@ class Model:
     name: str
     template: Template
     path: Path | None = None
-    sha256: str | None = None
+    source: bytes | None = None
+
+    @property
+    def sha256(self) -> str | None:
+        return None if self.source is None else hashlib.sha256(self.source).hexdigest()
 
     def example(self) -> Path:
         if self.template.example is None:
@@ -54,10 +58,10 @@ def load_model(model: ModelSource) -> Model:
             f"{model} is neither a bundled model nor a template file, which ends in .py. {suggestion(model, known)}"
         )
     content = read_bytes(path, "template")
-    template = getattr(run_script(path.resolve(), content), "template", None)
+    template = getattr(run_script(str(path.resolve()), content), "template", None)
     if not isinstance(template, Template):
         raise InputError(f"{path} defines no template. End it with `template = runrecon.Template(...)`.")
-    return Model(name, template, path.resolve(), hashlib.sha256(content).hexdigest())
+    return Model(name, template, path.resolve(), content)
 
 
 def example_data(model: ModelSource) -> pd.DataFrame:
@@ -66,18 +70,18 @@ def example_data(model: ModelSource) -> pd.DataFrame:
 
 
 @lru_cache(maxsize=32)
-def run_script(path: Path, content: bytes) -> ModuleType:
+def run_script(path: str, content: bytes) -> ModuleType:
     """Run a file once for each content, so that what was compiled for it is found again."""
-    module = ModuleType("_runrecon_script_" + hashlib.sha256(os.fsencode(path) + content).hexdigest()[:16])
-    module.__file__ = str(path)
+    module = ModuleType("_runrecon_script_" + hashlib.sha256(ascii(path).encode() + content).hexdigest()[:16])
+    module.__file__ = path
     sys.modules[module.__name__] = module  # dataclasses look their module up
     with blaming(path), jax.enable_x64(True):
-        exec(compile(decode(content, path), path, "exec"), vars(module))
+        exec(compile(decode(content, Path(path)), path, "exec"), vars(module))
     return module
 
 
 @contextmanager
-def blaming(path: Path | None) -> Iterator[None]:
+def blaming(path: str | Path | None) -> Iterator[None]:
     """Turn an exception that passed through the file into an InputError that names the line."""
     try:
         yield

@@ -68,6 +68,12 @@ def map_observations(change: Callable[[Observations], Observations], data: Any) 
     return jax.tree.map(lambda leaf: change(leaf) if _is_observations(leaf) else leaf, data, is_leaf=_is_observations)
 
 
+def with_values(data: Any, values: Iterable[Any]) -> Any:
+    """The data with new values for each block of observations, in the order of `find_observations`."""
+    each = iter(values)
+    return map_observations(lambda block: replaced(block, values=next(each)), data)
+
+
 def replaced(observations: Observations, *, values: Any = None, weights: Any = None) -> Observations:
     """The same labels over other numbers."""
     numbers = [

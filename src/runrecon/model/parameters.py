@@ -45,7 +45,7 @@ class Parameter:
         self.upper = spread(upper, self.axes, "upper")
         self.phase = spread(phase, self.axes, "phase")
         self.fixed = spread(fixed, self.axes, "fixed")
-        if np.any((self.phase % 1 != 0) | (self.phase == 0)):
+        if any(value % 1 != 0 or value == 0 for value in set(self.phase.ravel().tolist())):
             raise InputError(f"phase={phase!r} must be 1, 2, 3 and so on, or negative to fix the parameter.")
 
 
@@ -67,7 +67,7 @@ def resolve_parameters(declared: Mapping[str, Parameter], settings: Settings) ->
     """Apply the settings, refuse what is impossible, and move stray starts inside their bounds."""
     layout = tuple((name, parameter.axes) for name, parameter in declared.items())
     names = element_names(layout)
-    blocks = np.repeat(list(declared), [parameter.start.size for parameter in declared.values()])
+    blocks = np.repeat(np.array(list(declared), object), [parameter.start.size for parameter in declared.values()])
     fields = {
         key: np.concatenate([[], *(getattr(parameter, key).ravel() for parameter in declared.values())])
         for key in FIELDS
@@ -82,7 +82,7 @@ def resolve_parameters(declared: Mapping[str, Parameter], settings: Settings) ->
             settings.faults += _apply(target, given, chosen, fields)
         else:
             known = names if "[" in str(target) else declared
-            settings.faults.append(f"[parameters] {target} is not a parameter. {suggestion(target, known)}")
+            settings.unknown(f"[parameters] {target} is not a parameter. {suggestion(target, known)}")
 
     free = np.isnan(fields["fixed"])
     start, lower, upper = np.where(free, fields["start"], fields["fixed"]), fields["lower"], fields["upper"]

@@ -1,6 +1,7 @@
 """A template bound to its data: pure functions of the parameters."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -28,6 +29,7 @@ class Problem(eqx.Module):
     data: Any
     controls: Values
     space: Space
+    rows: tuple[int, ...] = eqx.field(static=True)
 
     def __hash__(self) -> int:
         return id(self)  # jax.jit(problem.objective) hashes the problem, and arrays have no hash.
@@ -44,6 +46,10 @@ class Problem(eqx.Module):
     def unflatten(self, flat: Any) -> Values:
         """The parameters from one vector, in the order of `Fit.parameters`."""
         return unflatten(self.space.layout, flat)
+
+    def with_data(self, data: Any) -> "Problem":
+        """The same model, starts and bounds over other data of the same shape."""
+        return replace(self, data=data)
 
     def terms(self, p: Values) -> dict[str, Term | Array]:
         """What the template's objective returns: likelihood terms and plain numbers, by name."""

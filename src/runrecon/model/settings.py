@@ -14,7 +14,7 @@ from runrecon.tables.files import decode, read_bytes
 
 SettingsSource = str | os.PathLike[str] | Mapping[str, Any] | None
 FORMAT = 1
-SECTIONS = ("controls", "leave_out", "parameters")
+SECTIONS = ("controls", "leave_out", "weights", "parameters")
 
 
 @dataclass
@@ -24,9 +24,16 @@ class Settings:
     source: str
     controls: Mapping[str, Any] = field(default_factory=dict)
     leave_out: Mapping[str, Any] = field(default_factory=dict)
+    weights: Mapping[str, Any] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)
     faults: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    shortened: bool = False  # The settings were checked against a longer table, and may name rows that are gone.
+
+    def unknown(self, fault: str) -> None:
+        """Refuse a name or label that the model does not have."""
+        if not self.shortened:
+            self.faults.append(fault)
 
 
 def read_settings(settings: SettingsSource) -> Settings:

@@ -46,6 +46,8 @@ class Template:
         controls: (table) -> the constants that settings may change, by name.
         prepare: (table, controls) -> the data, as any pytree. By default, `Observations` by column name.
         leave_out: The rows to leave out by default, by project.
+        start_ranges: The lowest and highest start for `jitter` by block. A key is a parameter's name, or several
+            with spaces between, which then move together.
         title: The model's name in summaries.
         titles: Readable names for projects and components.
         notes: Remarks that accompany every fit.
@@ -60,6 +62,7 @@ class Template:
     controls: Callable[[Table], Mapping[str, Control]] = _nothing
     prepare: Callable[[Table, Values], Any] = _each_column
     leave_out: Mapping[str, Sequence[Label]] = field(default_factory=dict)
+    start_ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     title: str = ""
     titles: Mapping[str, str] = field(default_factory=dict)
     notes: Sequence[str] = ()

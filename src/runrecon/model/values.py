@@ -23,7 +23,9 @@ def as_axes(axes: Iterable[Iterable[Any]]) -> Axes:
     for axis in axes:
         if isinstance(axis, str) or not isinstance(axis, Iterable):
             raise InputError(f"Labels must be a list, such as the years, not {axis!r}. Pass values by keyword.")
-        labels = tuple(label.item() if isinstance(label, np.generic) else label for label in axis)
+        labels = tuple(axis)
+        if not set(map(type, labels)) <= {int, str}:
+            labels = tuple(label.item() if isinstance(label, np.generic) else label for label in labels)
         if len(set(labels)) < len(labels):
             raise InputError(f"The labels {listing(labels)} repeat. Give each element its own.")
         result.append(labels)

@@ -5,10 +5,15 @@ NaN is written as null. Infinity is written as 1e999, a valid number that parser
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from runrecon.errors import InputError
+from runrecon.tables.files import read_bytes
 
 _STRING_OR_SPECIAL = re.compile(r'"(?:[^"\\]|\\.)*"|NaN|Infinity')
 _SPELLINGS = {"NaN": "null", "Infinity": "1e999"}
@@ -31,3 +36,20 @@ def from_json(values: list[Any]) -> np.ndarray:
     if all(isinstance(value, float) or value is None for value in values):
         return np.array(values, dtype=float)
     return np.array(values, dtype=object)
+
+
+@contextmanager
+def reading_record(path: Path, version: int) -> Iterator[dict[str, Any]]:
+    """A saved result's JSON. Whatever is amiss in it, found here or by the caller, gets one clear error."""
+    content = read_bytes(path, "saved result")
+    try:
+        record = json.loads(content)
+        if record["format"] != version:
+            raise InputError(f"{path} has format {record['format']!r}; this release reads {version}. Upgrade runrecon.")
+        yield record
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{path} is damaged, or is not a saved result ({type(error).__name__}: {error}). Make it again."
+        ) from None

@@ -7,21 +7,42 @@ import math
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from runrecon.errors import InputError
 
+ROWS_AT_ONCE = 50_000
 
-def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+
+def csv_parts(table: pd.DataFrame) -> Iterator[str]:
     """CSV at full precision, with NaN blank and with text that a spreadsheet will not run as a formula."""
+    if table.index.name:
+        table = table.reset_index(allow_duplicates=True)
+    texts: list[Any] = [table.columns, *(column.unique() for _, column in table.items() if column.dtype.kind == "O")]
+    if not all(str(text).isascii() for values in texts for text in values):
+        yield "\ufeff"  # Excel reads UTF-8 only after a byte-order mark.
+    yield _lines([map(_cell, table.columns)])
+    for start in range(0, len(table), ROWS_AT_ONCE):
+        yield _lines(
+            zip(*(_cells(column) for _, column in table.iloc[start : start + ROWS_AT_ONCE].items()), strict=True)
+        )
+
+
+def _lines(rows: Iterable[Iterable[Any]]) -> str:
     out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    writer.writerow(map(_cell, header))
-    writer.writerows(map(_cell, row) for row in rows)
-    text = out.getvalue()
-    return text if text.isascii() else "\ufeff" + text  # Excel reads UTF-8 only after a byte-order mark.
+    csv.writer(out, lineterminator="\n").writerows(rows)
+    return out.getvalue()
+
+
+def _cells(column: pd.Series) -> Iterable[Any]:
+    values = column.to_numpy()
+    plain = values.dtype.kind in "bi" or (values.dtype.kind == "f" and np.isfinite(values).all())
+    return values.tolist() if plain else map(_cell, values.tolist())
 
 
 def _cell(value: Any) -> Any:
@@ -32,7 +53,7 @@ def _cell(value: Any) -> Any:
     return value
 
 
-def write_folder(folder: Path, files: Mapping[str, str]) -> None:
+def write_folder(folder: Path, files: Mapping[str, str | Iterable[str]]) -> None:
     """Put the files in the folder and leave its other files alone.
 
     The new files are written in full before any old one is touched. If one cannot be replaced, as when
@@ -47,7 +68,7 @@ def write_folder(folder: Path, files: Mapping[str, str]) -> None:
             if target.is_dir():
                 raise IsADirectoryError(0, "it is a folder")
             with (staging / name).open("w", encoding="utf-8", newline="") as file:
-                file.write(text)
+                file.writelines([text] if isinstance(text, str) else text)
                 file.flush()
                 os.fsync(file.fileno())
         with contextlib.ExitStack() as undo:

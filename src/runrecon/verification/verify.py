@@ -8,15 +8,15 @@ from pathlib import Path
 import pandas as pd
 
 from runrecon import bundled
+from runrecon.compiling.devices import find_devices
 from runrecon.errors import InputError, suggestion
 from runrecon.fitting.convergence import GRADIENT_LIMIT
-from runrecon.fitting.devices import find_devices
 from runrecon.fitting.fit import fit_assembly
 from runrecon.model.assembly import assemble, read_inputs
 from runrecon.model.loading import run_script
 from runrecon.tables.layout import aligned, number, wrapped
 from runrecon.tables.reading import TableSource
-from runrecon.tables.writing import csv_text, write_folder
+from runrecon.tables.writing import csv_parts, write_folder
 from runrecon.verification.checks import at_most
 
 
@@ -72,7 +72,7 @@ class Verification:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write every row as `verification.csv`, and with the notes as `verification.txt`."""
-        table = csv_text(list(self.checks.columns), self.checks.itertuples(index=False))
+        table = csv_parts(self.checks)
         write_folder(Path(folder), {"verification.csv": table, "verification.txt": self.summary(True) + "\n"})
 
 
@@ -105,8 +105,8 @@ def verify(model: str | None = None, data: TableSource | None = None, *, device:
     tables, notes = [], {}
     for name in [model] if model else suites:
         inputs = read_inputs(name, data, None)
-        result = fit_assembly(assemble(inputs), find_devices(device)[0])
-        findings = run_script(suites[name], suites[name].read_bytes()).check(result, inputs.table)
+        result, _ = fit_assembly(assemble(inputs), find_devices(device)[0])
+        findings = run_script(str(suites[name]), suites[name].read_bytes()).check(result, inputs.table)
         gradient = at_most("Convergence", "largest gradient", result.max_gradient, GRADIENT_LIMIT)
         checks = [gradient.assign(outcome="ok" if result.converged else "MISS"), *findings.checks]
         tables.append(pd.concat(checks).assign(model=name))

@@ -1,5 +1,6 @@
 """Choosing where to compute."""
 
+import os
 from typing import Any
 
 import jax
@@ -20,3 +21,8 @@ def find_devices(kind: str) -> list[Any]:
             '`python -m pip install "jax[cuda12]"`; on Windows that works only inside WSL2. '
             "Or use the cpu device, which is the default."
         ) from None
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,1 @@
+"""Compiling kernels once: in this process, and across processes."""

@@ -1,0 +1,52 @@
+"""Compiled programs on disk. Whatever goes wrong here only costs a compilation."""
+
+import contextlib
+import hashlib
+import os
+import uuid
+from pathlib import Path
+
+from platformdirs import user_cache_path
+
+MOST_ENTRIES = 100
+_DIGEST = hashlib.sha256().digest_size
+
+
+def folder() -> Path | None:
+    """RUNRECON_CACHE names another folder, or is "off"."""
+    chosen = os.environ.get("RUNRECON_CACHE", "")
+    if chosen.lower() == "off":
+        return None
+    return Path(chosen) if chosen else user_cache_path("runrecon", appauthor=False)
+
+
+def _seal(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()
+
+
+def fetch(key: str) -> bytes | None:
+    """What was stored under this key, if it is still there and whole."""
+    if (home := folder()) is None:
+        return None
+    path = home / f"{key}.program"
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    with contextlib.suppress(OSError):
+        path.touch()
+    content = stored[_DIGEST:]
+    return content if stored[:_DIGEST] == _seal(key, content) else None
+
+
+def keep(key: str, content: bytes) -> None:
+    """Store an entry, and drop the least recently used beyond MOST_ENTRIES."""
+    if (home := folder()) is None:
+        return
+    with contextlib.suppress(OSError):
+        home.mkdir(mode=0o700, parents=True, exist_ok=True)
+        partial = home / f"{uuid.uuid4().hex}.program"
+        partial.write_bytes(_seal(key, content) + content)
+        partial.replace(home / f"{key}.program")
+        for old in sorted(home.glob("*.program"), key=lambda path: path.stat().st_mtime)[:-MOST_ENTRIES]:
+            old.unlink()

@@ -1,0 +1,94 @@
+"""Refits without some of the observations."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Literal
+
+from runrecon.errors import InputError, listing, suggestion
+from runrecon.model.assembly import Assembly, assemble, read_inputs, with_observations
+from runrecon.model.leave_out import observed_rows, without
+from runrecon.model.loading import ModelSource
+from runrecon.model.problem import Problem
+from runrecon.model.settings import SettingsSource
+from runrecon.model.values import Label
+from runrecon.model.weights import matching
+from runrecon.sensitivity.result import Sensitivity
+from runrecon.sensitivity.runner import Runner
+from runrecon.sensitivity.scenarios import OneByOne
+from runrecon.sensitivity.study import Study
+from runrecon.tables.columns import as_names
+from runrecon.tables.reading import TableSource
+
+Omission = dict[str, list[Label]]
+
+
+def leave_out(
+    model: ModelSource,
+    data: TableSource | None = None,
+    settings: SettingsSource = None,
+    *,
+    groups: Mapping[str, str | Sequence[str]] | None = None,
+    year: int | Literal["each"] | None = None,
+    se: bool = False,
+    runner: Runner | None = None,
+) -> Sensitivity:
+    """Refit without each project in turn. The summary has the last year's values and their change.
+
+    Args:
+        groups: Leave out these named groups instead. A member is a project or a pattern such as "w.*".
+        year: Leave out this year's observations only; with "each", one year at a time. By default, all years.
+        se: Also give each refit's standard errors.
+    """
+    assembly = assemble(read_inputs(model, data, settings))
+    omissions = plan(assembly, groups, year)
+    named = {name: list(as_names(members)) for name, members in (groups or {}).items()}
+    options = {"groups": named, "year": year if year is None or year == "each" else int(year), "se": se}
+    study = Study.begin("leave-out", options, assembly, runner)
+    if not study.fit.converged:
+        return study.abandoned()
+    labels, refits = list(omissions), study.refit(scenarios(assembly, omissions), se)
+    return study.result(labels, refits, study.comparison({"scenario": labels}, refits.results), with_se=se)
+
+
+def scenarios(assembly: Assembly, omissions: dict[str, Omission]) -> OneByOne:
+    make = partial(_omitting, assembly, list(omissions.values()))
+    return OneByOne(assembly.problem, len(omissions), omissions, True, make)
+
+
+def _omitting(assembly: Assembly, omissions: list[Omission], number: int) -> Problem:
+    return with_observations(assembly, without(assembly.problem.data, omissions[number]))
+
+
+def plan(
+    assembly: Assembly, groups: Mapping[str, str | Sequence[str]] | None, year: int | str | None
+) -> dict[str, Omission]:
+    """The rows of each project that each scenario leaves out."""
+    observed = observed_rows(assembly.problem.data)
+    years = sorted({row for rows in observed.values() for row in rows}, key=lambda row: (isinstance(row, str), row))
+    if not years:
+        raise InputError("This model has no observations to leave out. Its template must hold them as Observations.")
+    if year not in (None, "each", *years):
+        raise InputError(f"There are no observations in {year!r}. Choose a year from {years[0]} to {years[-1]}.")
+    members = {name: _members(name, given, observed) for name, given in (groups or {}).items()}
+    omissions = {}
+    for name, projects in (members or {project: [project] for project in observed}).items():
+        for one in years if year == "each" else [year]:
+            rows = {
+                project: observed[project] if one is None else [one] * (one in observed[project])
+                for project in projects
+            }
+            if any(rows.values()):
+                omissions[f"{name} {one}" if year == "each" else name] = rows
+            elif groups and year != "each":
+                when = f" in {year}" if year else ""
+                raise InputError(
+                    f"The group {name} ({listing(projects)}) has no observation{when}. Remove or change it."
+                )
+    return omissions
+
+
+def _members(name: str, given: str | Sequence[str], observed: Mapping[str, object]) -> list[str]:
+    for pattern in as_names(given):
+        if not matching(pattern, observed):
+            raise InputError(f"The group {name} has {pattern!r}, which is no project. {suggestion(pattern, observed)}")
+    return [project for pattern in as_names(given) for project in matching(pattern, observed)]

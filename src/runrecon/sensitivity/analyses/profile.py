@@ -1,0 +1,129 @@
+"""Likelihood profiles, and the intervals where they cross the chi-squared threshold."""
+
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+
+from runrecon.errors import InputError, suggestion
+from runrecon.model.assembly import assemble, read_inputs
+from runrecon.model.loading import ModelSource
+from runrecon.model.settings import SettingsSource, is_number
+from runrecon.sensitivity.holding import Holder
+from runrecon.sensitivity.job import Refits
+from runrecon.sensitivity.kernel import Refit
+from runrecon.sensitivity.result import Sensitivity
+from runrecon.sensitivity.runner import Runner, whole_number
+from runrecon.sensitivity.study import Study
+from runrecon.tables.reading import TableSource
+
+DOUBLINGS = 12  # of the scan's reach, before an end is called open
+REFINEMENTS = 30
+PRECISION = 1e-6  # in the square root of the deviance
+
+
+def profile(
+    model: ModelSource,
+    data: TableSource | None = None,
+    settings: SettingsSource = None,
+    *,
+    of: str | None = None,
+    level: float = 0.95,
+    n: int = 20,
+    runner: Runner | None = None,
+) -> Sensitivity:
+    """Hold one value at a series of points, and refit the rest. The summary has its interval.
+
+    `refits` has the curve: each point's `value`, the objective's `rise`, and the components.
+
+    Args:
+        of: A parameter or reported quantity, such as "log_cvw" or "escapement[2023]". By default, the last
+            element of the first quantity: the last year's run.
+        level: The interval's confidence level.
+        n: The points of the first scan. More are added to reach and to locate the interval's ends.
+    """
+    n = whole_number("n", n, 2, 10_000)
+    if not is_number(level) or not 0 < level < 1:
+        raise InputError(f"level is {level!r}, but must be between 0 and 1, such as 0.95.")
+    study = Study.begin(
+        "profile", {"level": float(level), "n": n}, assemble(read_inputs(model, data, settings)), runner
+    )
+    if not study.names or (of is not None and of not in study.names):
+        raise InputError(f"{of} is neither a parameter nor a reported value. {suggestion(of, study.names)}")
+    name = study.options["of"] = of or study.names[study.headline[0]]
+    if not study.fit.converged:
+        return study.abandoned()
+
+    scan = _Scan(Holder(study, study.names.index(name)), NormalDist().inv_cdf((1 + level) / 2))
+    reach = (scan.z + 1) * scan.holder.unit
+    scan.add([side * reach * step / (n // 2) for side in (-1, 1) for step in range(1, n // 2 + 1)])
+    (lower, lower_end), (upper, upper_end) = scan.end(-1), scan.end(1)
+    for side, end in ("lower", lower_end), ("upper", upper_end):
+        if end != "threshold":
+            study.warnings.append(f"On the {side} side, {_ENDS[end]}")
+
+    points = [scan.points[offset] for offset in sorted(scan.points)]
+    results = Refit(*map(np.array, zip(*(result for result, _ in points), strict=True)))
+    study.check_base_is_lowest(results.objective[results.converged])
+    refits = Refits(range(len(points)), results, {i: reason for i, (_, reason) in enumerate(points) if reason})
+    index = scan.holder.index
+    summary = {"quantity": name, "estimate": study.reference.values[index], "level": float(level)}
+    summary |= {"lower": lower, "upper": upper, "lower_end": lower_end, "upper_end": upper_end}
+    rise = np.where(results.converged, results.objective - study.fit.objective, np.nan)
+    columns = {"value": results.values[:, index], "rise": rise}
+    return study.result([str(i + 1) for i in range(len(points))], refits, pd.DataFrame([summary]), columns)
+
+
+_ENDS = {
+    "bound": "the profile met a bound before it reached the threshold. That end is the bound, not a confidence limit.",
+    "open": "the profile never reached the threshold, so the data set no limit there.",
+    "failed": "refits failed or the profile jumped before the limit was located, so none is given.",
+}
+
+
+class _Scan:
+    """The points so far, by their offset from the estimate."""
+
+    def __init__(self, holder: Holder, z: float) -> None:
+        self.holder, self.z = holder, z
+        self.points: dict[float, tuple[Refit, str]] = {0.0: (holder.study.reference._replace(se=np.empty(0)), "")}
+
+    def add(self, offsets: list[float]) -> None:
+        if new := sorted({self.holder.feasible(offset) for offset in offsets} - self.points.keys()):
+            self.points |= zip(new, self.holder.refit(new), strict=True)
+
+    def excess(self, offset: float) -> float:
+        """How far the root of the deviance is beyond the threshold: nearly linear in the offset. NaN on failure."""
+        result, reason = self.points[offset]
+        rise = result.objective - self.holder.study.fit.objective
+        return np.nan if reason else float(np.sqrt(2 * max(rise, 0.0))) - self.z
+
+    def value(self, offset: float) -> float:
+        return float(self.points[offset][0].values[self.holder.index])
+
+    def end(self, side: int) -> tuple[float, str]:
+        """The interval's limit on one side, and how it came about."""
+        for _ in range(DOUBLINGS):
+            offsets = sorted((offset for offset in self.points if offset * side >= 0), key=abs)
+            beyond = [i for i, offset in enumerate(offsets) if not self.excess(offset) < 0]
+            if beyond:
+                return self.locate(offsets[beyond[0] - 1], offsets[beyond[0]])
+            if self.holder.at_bound(offsets[-1], side, self.points[offsets[-1]][0]):
+                return self.value(offsets[-1]), "bound"
+            self.add([factor * offsets[-1] for factor in (1.25, 1.5, 1.75, 2.0)])
+        return np.nan, "open"
+
+    def locate(self, inner: float, outer: float) -> tuple[float, str]:
+        """False position, in the Illinois form; bisection while the outer point is a failure."""
+        low, high = self.excess(inner), self.excess(outer)
+        for _ in range(REFINEMENTS):
+            between = (inner + outer) / 2 if np.isnan(high) else inner + (outer - inner) * low / (low - high)
+            self.add([between := self.holder.feasible(between)])
+            excess = self.excess(between)
+            if abs(excess) < PRECISION:
+                return self.value(between), "threshold"
+            if excess < 0:
+                inner, low, high = between, excess, high / 2 if abs(excess) > abs(low) / 4 else high
+            else:
+                outer, high, low = between, excess, low / 2 if abs(excess) > abs(high) / 4 else low
+        return np.nan, "failed"

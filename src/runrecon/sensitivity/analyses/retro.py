@@ -1,0 +1,142 @@
+"""Retrospective analysis: refits with the last years peeled off (Mohn 1999)."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from runrecon.compiling.devices import find_devices
+from runrecon.compiling.programs import single_threaded_blas
+from runrecon.errors import InputError
+from runrecon.fitting.optimum import Optimum, find_optimum, look_at
+from runrecon.model.assembly import Assembly, assemble, read_inputs
+from runrecon.model.loading import ModelSource, blaming
+from runrecon.model.observations import map_observations, replaced
+from runrecon.model.problem import Problem
+from runrecon.model.settings import SettingsSource
+from runrecon.model.values import element_names
+from runrecon.sensitivity.job import Refits, as_refit
+from runrecon.sensitivity.kernel import Refit
+from runrecon.sensitivity.result import Sensitivity
+from runrecon.sensitivity.runner import Runner, whole_number
+from runrecon.sensitivity.scenarios import OneByOne
+from runrecon.sensitivity.study import Study
+from runrecon.tables.reading import TableSource
+
+
+def retro(
+    model: ModelSource,
+    data: TableSource | None = None,
+    settings: SettingsSource = None,
+    *,
+    peels: int = 5,
+    se: bool = False,
+    runner: Runner | None = None,
+) -> Sensitivity:
+    """Refit without the last 1, 2, ... `peels` years. Each peel equals a fit of the shortened file.
+
+    The summary has Mohn's rho: the mean, over the peels, of the relative difference between a peel's
+    last year and the base fit's value for that year.
+
+    Args:
+        se: Also give each refit's standard errors.
+    """
+    assembly = assemble(read_inputs(model, data, settings))
+    rows = assembly.problem.rows
+    if len(rows) < 2:
+        raise InputError("A retrospective analysis needs data with at least two rows.")
+    peels = whole_number("peels", peels, 1, len(rows) - 1)
+    shortened = [_shortened(assembly, len(rows) - peel) for peel in range(1, peels + 1)]
+    study = Study.begin("retro", {"peels": peels, "se": se}, assembly, runner)
+    if not study.fit.converged:
+        return study.abandoned()
+
+    # Each peel has a shape of its own, and compiling the search for it would take most of the time. So the
+    # peels are searched at the base fit's shape. Each result is then only a candidate, which the shortened
+    # problem's own gradient and Hessian must confirm.
+    padded = [_padded(problem, assembly.problem, study.base.outcome.x) for problem in shortened]
+    candidates = study.refit(OneByOne(assembly.problem, peels, "peels", False, padded.__getitem__)).results.values
+    device, size = find_devices(study.fit.device)[0], assembly.problem.space.start.size
+    results, reasons = [], {}
+    with blaming(assembly.inputs.model.path), single_threaded_blas():
+        for number, (problem, candidate) in enumerate(zip(shortened, candidates, strict=True)):
+            x = _by_name(candidate[:size], study.names[:size], problem.space.names)
+            x = np.where(np.isnan(x) | (problem.space.phase == 0), problem.space.start, x)
+            found = look_at(problem, np.clip(x, problem.space.lower, problem.space.upper), device)
+            result, reason = _aligned(
+                found if not found.verdict.reasons else find_optimum(problem, device), problem, study
+            )
+            results.append(result)
+            if reason:
+                reasons[number] = reason
+    refits = Refits(range(peels), Refit(*map(np.array, zip(*results, strict=True))), reasons)
+
+    full = study.result(
+        [str(problem.rows[-1]) for problem in shortened], refits, _mohn(study, refits.results), None, se
+    )
+    kept = full.runs.iloc[:, 1] <= full.runs["scenario"].astype(int)
+    return replace(full, runs=full.runs[kept].reset_index(drop=True))
+
+
+def _shortened(assembly: Assembly, length: int) -> Problem:
+    inputs = assembly.inputs
+    columns = {name: values[:length] for name, values in inputs.table.columns.items()}
+    table = replace(inputs.table, rows=inputs.table.rows[:length], columns=columns)
+    settings = replace(inputs.settings, leave_out=assembly.settings["leave_out"], shortened=True)
+    return assemble(replace(inputs, table=table, settings=settings)).problem
+
+
+def _by_name(values: np.ndarray, names: Any, wanted: Any) -> np.ndarray:
+    lookup = dict(zip(names, values, strict=True))
+    return np.array([lookup.get(name, np.nan) for name in wanted], dtype=float)
+
+
+def _padded(short: Problem, base: Problem, estimates: np.ndarray) -> Problem:
+    """The short problem in the base's shape: the lost years have no observations, and their parameters are fixed."""
+    blank = map_observations(lambda block: replaced(block, weights=0 * block.weights), base.data)
+    leaves, structure = jax.tree.flatten((blank, base.controls))
+    leaves = [np.array(leaf) for leaf in leaves]
+    for leaf, part in zip(leaves, jax.tree.leaves((short.data, short.controls)), strict=False):
+        if part.ndim == leaf.ndim and all(a <= b for a, b in zip(part.shape, leaf.shape, strict=True)):
+            leaf[tuple(map(slice, part.shape))] = part
+    data, controls = jax.tree.unflatten(structure, leaves)
+    fields: dict[str, Any] = {}
+    for name, otherwise in ("start", estimates), ("lower", base.space.lower), ("upper", base.space.upper), ("phase", 0):
+        values = _by_name(getattr(short.space, name), short.space.names, base.space.names)
+        fields[name] = np.where(np.isnan(values), otherwise, values).astype(getattr(base.space, name).dtype)
+    return replace(base, data=data, controls=controls, space=replace(base.space, **fields))
+
+
+def _aligned(found: Optimum, problem: Problem, study: Study) -> tuple[Refit, str]:
+    """The peel's results under the base fit's names."""
+    result, reason = as_refit(found)
+    outcome = found.outcome
+    names = [*problem.space.names, *element_names(tuple((item.name, item.quantity.axes) for item in outcome.reported))]
+    return result._replace(
+        components=_by_name(result.components, [item.name for item in outcome.components], study.fit.components),
+        on_bound=_by_name(result.on_bound, problem.space.names, study.assembly.problem.space.names) == 1,
+        values=_by_name(result.values, names, study.names),
+        se=_by_name(result.se, names, study.names),
+    ), reason
+
+
+def _mohn(study: Study, results: Refit) -> pd.DataFrame:
+    good = np.flatnonzero(results.converged)
+    # A quantity that is not by year is compared with itself.
+    compared = {name: where[-2 - good] for name, where in study.yearly.items()}
+    compared = compared or {study.names[i]: np.full(good.size, i) for i in study.headline}
+    rows = []
+    for name, where in compared.items():
+        errors = pd.Series(results.values[good, where]) / study.reference.values[where] - 1
+        rows.append(
+            {
+                "quantity": name,
+                "mohn_rho": errors.mean(),
+                "least": errors.min(),
+                "most": errors.max(),
+                "peels": int(errors.count()),
+            }
+        )
+    return pd.DataFrame(rows)

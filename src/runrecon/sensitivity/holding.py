@@ -1,0 +1,101 @@
+"""Refitting with one value held away from its estimate.
+
+A parameter is simply fixed. A reported quantity is pulled toward a target by a stiff penalty. Whatever value
+it then takes, no other parameters give that value a lower objective, so each point is on the profile exactly.
+"""
+
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from runrecon.errors import InputError
+from runrecon.model.problem import Problem
+from runrecon.model.template import Template
+from runrecon.model.values import Values
+from runrecon.sensitivity.kernel import Refit
+from runrecon.sensitivity.scenarios import OneByOne
+from runrecon.sensitivity.study import Study
+
+STIFFNESS = 400  # The penalty's curvature, as a multiple of the profile's own
+PENALTY = "(held)"
+
+
+class Holder:
+    """Holds `study.names[index]` at offsets from its estimate; on the log scale, if its interval is on that."""
+
+    def __init__(self, study: Study, index: int) -> None:
+        self.study, self.index = study, index
+        outcome, space = study.base.outcome, study.assembly.problem.space
+        self.is_parameter, self.log = index < outcome.x.size, False
+        self.estimate, se = float(study.reference.values[index]), float(study.reference.se[index])
+        slope = np.eye(1, outcome.x.size, index)[0] if self.is_parameter else outcome.jacobian[index - outcome.x.size]
+        # A value on a bound has no SE, but its curvature still gives a scale for the scan.
+        self.unit = se if se > 0 else float(np.linalg.norm(slope * study.base.verdict.scale * (space.phase > 0)))
+        if not self.unit > 0 or np.isnan(self.estimate):
+            raise InputError(
+                f"{study.names[index]} is not estimated in this fit, so it has no profile. Choose another."
+            )
+        if not self.is_parameter:
+            (item,) = (item for item in outcome.reported if index in study.quantities[item.name])
+            self.name, self.element = item.name, index - int(study.quantities[item.name][0])
+            self.log = item.quantity.log and self.estimate > 0
+            self.unit /= self.estimate if self.log else 1.0
+        self.centre = np.log(self.estimate) if self.log else self.estimate
+
+    def feasible(self, offset: float) -> float:
+        if not self.is_parameter:
+            return offset
+        space = self.study.assembly.problem.space
+        return float(np.clip(offset, space.lower[self.index] - self.centre, space.upper[self.index] - self.centre))
+
+    def at_bound(self, offset: float, side: int, result: Refit) -> bool:
+        """Whether the value can go no farther. A quantity that cannot has stopped following its target."""
+        if self.is_parameter:
+            return self.feasible(offset + side * self.unit) == offset
+        value = result.values[self.index]
+        return bool(abs((np.log(value) if self.log else value) - self.centre - offset) > 0.25 * self.unit)
+
+    def refit(self, offsets: list[float]) -> list[tuple[Refit, str]]:
+        problem, targets = self.study.assembly.problem, [self.centre + offset for offset in offsets]
+        if self.is_parameter:
+            make = partial(_fixed, problem, self.index, targets)
+        else:
+            template = _with_penalty(problem.template, self.name, self.log)
+            make = partial(_pulled, replace(problem, template=template), self.element, self.unit, targets)
+        scenarios = OneByOne(make(0), len(offsets), (self.index, targets), True, make)
+        refits = self.study.refit(scenarios, extra_components=int(not self.is_parameter))
+        count = len(self.study.fit.components)
+        own = refits.results.components[:, :count]
+        results = refits.results._replace(components=own, objective=own.sum(axis=1))
+        return [(Refit(*(part[i] for part in results)), refits.reasons.get(i, "")) for i in refits.numbers]
+
+
+def _fixed(problem: Problem, index: int, targets: list[float], number: int) -> Problem:
+    space = problem.space
+    start, phase = space.start.copy(), space.phase.copy()
+    start[index], phase[index] = np.clip(targets[number], space.lower[index], space.upper[index]), 0
+    return replace(problem, space=replace(space, start=start, phase=phase))
+
+
+def _pulled(problem: Problem, element: int, unit: float, targets: list[float], number: int) -> Problem:
+    return problem.with_data((problem.data, np.array(element), np.array([targets[number], unit])))
+
+
+@lru_cache(maxsize=16)
+def _with_penalty(template: Template, name: str, log: bool) -> Template:
+    """The template over (data, element, [target, unit]), so that one compilation serves every year."""
+
+    def report(p: Values, data: Any, c: Values) -> Any:
+        return template.report(p, data[0], c)
+
+    def objective(p: Values, data: Any, c: Values) -> dict[str, Any]:
+        original, element, (target, unit) = data
+        quantity = report(p, data, c)[name]
+        value = jnp.ravel(getattr(quantity, "value", quantity))[element]
+        gap = ((jnp.log(value) if log else value) - target) / unit
+        return {**template.objective(p, original, c), PENALTY: 0.5 * STIFFNESS * gap**2}
+
+    return replace(template, objective=objective, report=report)

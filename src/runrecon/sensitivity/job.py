@@ -1,0 +1,96 @@
+"""Refitting a range of scenarios, in this process or on a worker."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from runrecon.compiling.programs import Program, program
+from runrecon.fitting.curvature import Pattern
+from runrecon.fitting.optimum import Optimum, find_optimum
+from runrecon.fitting.solver import Head
+from runrecon.fitting.uncertainty import covariance, delta_method
+from runrecon.model.problem import Problem
+from runrecon.sensitivity.kernel import Refit, refit_batch
+from runrecon.sensitivity.scenarios import Scenarios, repeated
+
+CAPACITY = {"cpu": 64, "gpu": 512}  # Refits in one call of the compiled batch
+BATCH_BYTES = 2**25  # Less, where the problems' data and Hessians would take more than this
+
+
+@dataclass(frozen=True)
+class Refits:
+    """The results of a range of scenarios. `reasons` says, by scenario number, why each failure failed."""
+
+    numbers: range
+    results: Refit
+    reasons: dict[int, str]
+
+
+@dataclass(frozen=True)
+class Job:
+    scenarios: Scenarios
+    head: Head
+    with_se: bool
+    blank: Refit  # The result of a refit that has none
+
+    def capacity(self, device: Any) -> int:
+        held = self.scenarios.base if device.platform == "cpu" else (self.scenarios.base, self.head)
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(held))
+        return int(np.clip(BATCH_BYTES // max(size, 1), 1, CAPACITY[device.platform]))
+
+    def program(self, device: Any) -> Program:
+        base, static = self.scenarios.base, (self.head.hessian.pattern, device.platform != "cpu")
+        return program(refit_batch, static, base, self._arguments(repeated(base, self.capacity(device)), 0), device)
+
+    def _arguments(self, problems: Problem, count: int) -> tuple[Any, ...]:
+        return problems, np.array(count), self.head, np.array(self.with_se)
+
+    def allocate(self, numbers: range) -> Refits:
+        return Refits(numbers, Refit(*(np.repeat([value], len(numbers), axis=0) for value in self.blank)), {})
+
+    def run(self, numbers: range, device: Any) -> Refits:
+        batch, capacity, refits = self.program(device), self.capacity(device), self.allocate(numbers)
+        with jax.enable_x64(True), jax.default_device(device):
+            for offset in range(0, len(numbers), capacity):
+                some = numbers[offset : offset + capacity]
+                problems, refusals = self.scenarios.stacked(some, capacity)
+                found = batch(*self._arguments(problems, len(some)))
+                self.put(refits, slice(offset, offset + len(some)), Refit(*(part[: len(some)] for part in found)))
+                for position in {*np.flatnonzero(~found.converged[: len(some)]).tolist(), *refusals}:
+                    result, reason = self.blank, refusals.get(position)
+                    if reason is None:
+                        problem = jax.tree.map(lambda leaf, i=position: leaf[i], problems)
+                        result, reason = as_refit(find_optimum(problem, device))
+                    self.put(refits, offset + position, result)
+                    if reason:
+                        refits.reasons[some[position]] = reason
+        return refits
+
+    def put(self, refits: Refits, where: int | slice, result: Refit) -> None:
+        for name, stack, part in zip(Refit._fields, refits.results, result, strict=True):
+            if name != "se" or self.with_se:
+                stack[where] = part
+
+
+def make_job(scenarios: Scenarios, base: Optimum, pattern: Pattern, with_se: bool, extra_components: int = 0) -> Job:
+    outcome = base.outcome
+    size = outcome.x.size + len(outcome.jacobian)
+    nothing = (np.full(count, np.nan) for count in (len(outcome.components) + extra_components, size, size * with_se))
+    head = Head(outcome.x, pattern.arrow(outcome.hessian), np.array(scenarios.warm))
+    return Job(scenarios, head, with_se, Refit(False, np.nan, np.nan, np.zeros(outcome.x.size, bool), *nothing))
+
+
+def as_refit(found: Optimum) -> tuple[Refit, str]:
+    """A single fit as a row of results, and its reasons. Only what a minimum determines is kept."""
+    outcome, verdict = found.outcome, found.verdict
+    jacobian = np.vstack([np.eye(outcome.x.size), outcome.jacobian])
+    se, undetermined = delta_method(jacobian, covariance(outcome.hessian, verdict), verdict)
+    se[: outcome.x.size][verdict.status == "fixed"] = np.nan
+    values = np.concatenate([outcome.x, *(item.quantity.value.ravel() for item in outcome.reported)])
+    components = np.array([component.value for component in outcome.components])
+    values = np.where(undetermined | (not verdict.minimum), np.nan, values)
+    reason = " ".join(verdict.reasons) if np.isfinite(outcome.value) else "The objective is not finite at the start."
+    on_bound = np.char.endswith(verdict.status, "bound")
+    return Refit(not reason, outcome.value, outcome.max_gradient, on_bound, components, values, se), reason

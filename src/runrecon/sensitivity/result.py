@@ -1,0 +1,118 @@
+"""The result of a sensitivity analysis, and its folder."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from runrecon.errors import InputError
+from runrecon.fitting.result import Fit, from_record, to_record
+from runrecon.tables.layout import aligned, number, wrapped
+from runrecon.tables.strict_json import from_json, reading_record, to_json
+from runrecon.tables.writing import csv_parts, write_folder
+
+FORMAT = 1
+LARGE = ("scenarios", "runs", "refits")
+FILES = (*(f"{name}.csv" for name in LARGE), "summary.csv", "sensitivity.json")
+MOST_ROWS = 40
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Sensitivity:
+    """What each analysis returns.
+
+    Attributes:
+        analysis: Its name, such as "jitter".
+        options: What it was asked for.
+        base: The fit that the scenarios vary.
+        summary: The analysis's own table. Failed refits are in none of its averages.
+        scenarios: Each refit's verdict, objective, largest gradient, parameters on a bound, and reason for failing.
+        runs: Each refit's yearly quantities. A value that it did not determine is NaN.
+        refits: Each refit's components, and its parameters and quantities that are not by year.
+    """
+
+    analysis: str
+    options: dict[str, Any]
+    base: Fit
+    summary: pd.DataFrame
+    scenarios: pd.DataFrame
+    runs: pd.DataFrame
+    refits: pd.DataFrame
+    warnings: list[str]
+    notices: list[str]
+
+    @property
+    def converged(self) -> bool:
+        """The base fit and every refit converged."""
+        return self.base.converged and bool(self.scenarios["converged"].all())
+
+    def __repr__(self) -> str:
+        heading = (
+            f"{self.base.title}: {self.analysis}\nBase fit {'converged' if self.base.converged else 'NOT CONVERGED'}, "
+            f"objective {self.base.objective:.6f}; {self.scenarios['converged'].sum():,} of "
+            f"{len(self.scenarios):,} refits converged"
+        )
+        remarks = [f"Note: {text}" for text in self.notices]
+        remarks += [f"Warning: {text}" for text in self.warnings]
+        remarks += [f"Warning (base fit): {text}" for text in self.base.warnings]
+        return "\n\n".join(filter(None, [heading, self._table(), "\n".join(map(wrapped, remarks))]))
+
+    def _table(self) -> str:
+        if self.summary.empty:
+            return ""
+        shown = self.summary.head(MOST_ROWS)
+        header = ["change %" if name.endswith(" change_percent") else name for name in shown.columns]
+        rows = [[_cell(name, value) for name, value in row.items()] for row in shown.to_dict("records")]
+        cut = f"\n(the first {len(shown)} of {len(self.summary):,} rows; the summary table has all)"
+        return aligned(header, rows) + cut * (len(shown) < len(self.summary))
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the four tables as CSV files and the rest as `sensitivity.json`, replacing all or none."""
+        record = {
+            "format": FORMAT,
+            **{name: getattr(self, name) for name in ("analysis", "options", "warnings", "notices")},
+            "refits": len(self.scenarios),
+            "failed": int((~self.scenarios["converged"]).sum()),
+            "summary": {name: column.tolist() for name, column in self.summary.items()},
+            "base": to_record(self.base),
+        }
+        tables = {f"{name}.csv": csv_parts(getattr(self, name)) for name in (*LARGE, "summary")}
+        write_folder(Path(folder), {**tables, "sensitivity.json": to_json(record)})
+
+
+def _cell(name: Any, value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "NO"
+    if not isinstance(value, float) or pd.isna(value):
+        return "-" if pd.isna(value) else str(value)
+    return f"{value:+.2f}" if name.endswith("percent") else f"{value:.4f}" if name == "objective" else number(value)
+
+
+def load(folder: str | os.PathLike[str]) -> Sensitivity:
+    """Open a saved analysis. The tables of refits are too large for JSON, and are read from the CSV files."""
+    folder = Path(folder)
+    with reading_record(folder / "sensitivity.json", FORMAT) as record:
+        summary = pd.DataFrame({name: from_json(values) for name, values in record["summary"].items()})
+        tables = {name: _read_table(folder / f"{name}.csv") for name in LARGE}
+        if len(tables["scenarios"]) != record["refits"]:
+            raise ValueError("scenarios.csv has lost or gained rows")
+        return Sensitivity(
+            **{name: record[name] for name in ("analysis", "options", "warnings", "notices")},
+            base=from_record(record["base"]),
+            summary=summary.infer_objects(),
+            scenarios=tables["scenarios"].fillna({"on_bound": "", "reason": ""}),
+            runs=tables["runs"],
+            refits=tables["refits"],
+        )
+
+
+def _read_table(path: Path) -> pd.DataFrame:
+    try:
+        table = pd.read_csv(
+            path, dtype=dict.fromkeys(("scenario", "on_bound", "reason"), "str"), keep_default_na=False, na_values=[""]
+        )
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Restore it, or run the analysis again.") from None
+    return table.assign(scenario=table["scenario"].str.replace(r"^'(?=[=+\-@])", "", regex=True))

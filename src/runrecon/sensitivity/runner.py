@@ -1,0 +1,122 @@
+"""Sharing the chunks of a job among cores, devices or a cluster."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from itertools import islice
+from numbers import Integral
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+
+from runrecon.compiling.devices import cores, find_devices
+from runrecon.compiling.programs import single_threaded_blas
+from runrecon.errors import InputError
+from runrecon.model.loading import Model
+from runrecon.sensitivity import checkpoints
+from runrecon.sensitivity.cluster import run_on_cluster
+from runrecon.sensitivity.job import Job, Refits
+
+LARGEST_CHUNK = 512
+
+
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise InputError(f"{name} is {value!r}, but must be a whole number {limits}.")
+    return int(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Runner:
+    """How refits are run. None of this changes which refits are made.
+
+    Attributes:
+        device: "cpu" or "gpu". Every device of that kind is used.
+        workers: Chunks to run at once. By default, one for each core or device.
+        chunk: Refits in a chunk, the unit of progress and of resuming. By default, up to 512.
+        scheduler: The address of a Dask scheduler, to run the chunks there.
+        checkpoint: A folder that keeps finished chunks. The same call goes on from them.
+        progress: Called with the refits done and their total, first and after each chunk.
+    """
+
+    device: str = "cpu"
+    workers: int | None = None
+    chunk: int | None = None
+    scheduler: str | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    progress: Callable[[int, int], None] | None = None
+
+    def __post_init__(self) -> None:
+        for name in "workers", "chunk":
+            if getattr(self, name) is not None:
+                whole_number(name, getattr(self, name), 1)
+
+
+def run_job(runner: Runner, job: Job, model: Model, fingerprint: str) -> Refits:
+    """Every scenario's results. `fingerprint` must change with anything that changes them."""
+    total = job.scenarios.count
+    refits, done = job.allocate(range(total)), np.zeros(total, bool)
+    folder = Path(runner.checkpoint) / f"{checkpoints.PREFIX}{fingerprint[:24]}" if runner.checkpoint else None
+    report = runner.progress or (lambda done, total: None)
+
+    def collect(chunk: Refits) -> None:
+        where = slice(chunk.numbers.start, chunk.numbers.stop)
+        job.put(refits, where, chunk.results)
+        refits.reasons.update(chunk.reasons)
+        done[where] = True
+
+    for chunk in checkpoints.finished(folder) if folder else ():
+        collect(chunk)
+    report(int(done.sum()), total)
+
+    if runner.scheduler:
+        chunks = _missing(done, runner.chunk or LARGEST_CHUNK)
+        results = run_on_cluster(runner.scheduler, job, model, chunks, runner.device)
+    else:
+        devices = find_devices(runner.device)
+        workers = runner.workers or max(len(devices), cores() if runner.device == "cpu" else 1)
+        # Several chunks for each worker, so that none is left idle for long at the end.
+        capacity = job.capacity(devices[0])
+        size = min(capacity * math.ceil(total / (8 * workers * capacity)), math.ceil(total / workers), LARGEST_CHUNK)
+        results = _run_here(job, _missing(done, runner.chunk or max(size, 1)), devices, workers)
+    with single_threaded_blas():
+        for chunk in results:
+            if folder:
+                checkpoints.record(folder, chunk)
+            collect(chunk)
+            report(int(done.sum()), total)
+    return refits
+
+
+def _missing(done: np.ndarray, size: int) -> list[range]:
+    edges = np.flatnonzero(np.diff(~done, prepend=False, append=False)).reshape(-1, 2).tolist()
+    return [range(first, min(first + size, stop)) for start, stop in edges for first in range(start, stop, size)]
+
+
+def _run_here(job: Job, chunks: list[range], devices: list[Any], workers: int) -> Iterator[Refits]:
+    """A compiled call releases Python's lock, so threads are enough to use every core."""
+    places: SimpleQueue[Any] = SimpleQueue()
+    for worker in range(workers):
+        places.put(devices[worker % len(devices)])
+
+    def run(numbers: range) -> Refits:
+        device = places.get()
+        try:
+            return job.run(numbers, device)
+        finally:
+            places.put(device)
+
+    waiting = iter(chunks)
+    running: set[Future[Refits]] = set()
+    pool = ThreadPoolExecutor(workers)
+    try:
+        while running := running | {pool.submit(run, chunk) for chunk in islice(waiting, 2 * workers - len(running))}:
+            finished, running = wait(running, timeout=1, return_when=FIRST_COMPLETED)  # Windows needs one for Ctrl-C.
+            yield from (future.result() for future in finished)
+    finally:
+        pool.shutdown(cancel_futures=True)

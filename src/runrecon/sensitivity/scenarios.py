@@ -1,0 +1,65 @@
+"""Scenarios: numbered variants of one problem, made only when their turn comes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from runrecon.compiling.programs import Shape
+from runrecon.errors import InputError
+from runrecon.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class Scenarios(ABC):
+    """Scenario i must be the same whichever others are asked for with it.
+
+    Attributes:
+        base: The problem that they vary.
+        identity: Whatever else tells these scenarios from others, for resuming.
+        warm: Start from the base fit, and not from each problem's own start.
+    """
+
+    base: Problem
+    count: int
+    identity: Any
+    warm: bool
+
+    @abstractmethod
+    def stacked(self, numbers: range, capacity: int) -> tuple[Problem, dict[int, str]]:
+        """These scenarios, filled up to `capacity`; and by position, why any could not be made."""
+
+
+@dataclass(frozen=True)
+class OneByOne(Scenarios):
+    """Scenarios made by a function of their number."""
+
+    make: Callable[[int], Problem]
+
+    def stacked(self, numbers: range, capacity: int) -> tuple[Problem, dict[int, str]]:
+        shape, originals = Shape.of(self.base), jax.tree.leaves(self.base)
+        stacks, refusals = jax.tree.leaves(repeated(self.base, capacity)), {}
+        for position, number in enumerate(numbers):
+            try:
+                leaves, structure = jax.tree.flatten(self.make(number))
+                if structure != shape.structure or not _alike(leaves, originals):
+                    raise InputError("This changes the model's labels or shapes. Fit it on its own.")
+            except InputError as error:
+                refusals[position] = " ".join(line.strip() for line in str(error).splitlines()[:2])
+                continue
+            for i, leaf in enumerate(leaves):
+                if leaf is not originals[i]:
+                    stacks[i] = stacks[i] if stacks[i].flags.writeable else stacks[i].copy()
+                    stacks[i][position] = leaf
+        return jax.tree.unflatten(shape.structure, stacks), refusals
+
+
+def _alike(leaves: Sequence[np.ndarray], others: Sequence[np.ndarray]) -> bool:
+    return all(a.shape == b.shape and a.dtype == b.dtype for a, b in zip(leaves, others, strict=True))
+
+
+def repeated(problem: Problem, capacity: int) -> Problem:
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (capacity, *leaf.shape)), problem)

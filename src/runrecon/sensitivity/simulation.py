@@ -1,0 +1,79 @@
+"""Data drawn from a fitted model's own likelihood terms."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from runrecon.errors import InputError, listing
+from runrecon.fitting.kernel import Outcome
+from runrecon.model.likelihood import Term
+from runrecon.model.observations import find_observations, with_values
+from runrecon.model.problem import Problem
+from runrecon.sensitivity.scenarios import Scenarios, repeated
+
+
+@dataclass(frozen=True)
+class Simulated(Scenarios):
+    x: np.ndarray
+    seed: int
+
+    def stacked(self, numbers: range, capacity: int) -> tuple[Problem, dict[int, str]]:
+        drawn = _draw_batch(self.base, self.x, self.seed, numbers.start + np.arange(capacity))
+        problems = repeated(self.base, capacity)
+        return problems.with_data(with_values(problems.data, [np.asarray(values) for values in drawn])), {}
+
+
+def require_simulable(outcome: Outcome) -> list[str]:
+    """Refuse a model with nothing to simulate. Returns a notice of the components that stay as they are."""
+    plain = [component.name for component in outcome.components if component.observed is None]
+    if len(plain) == len(outcome.components):
+        raise InputError("This model has no likelihood terms to simulate from. Use runrecon.lognormal and the like.")
+    return [f"These components are not likelihood terms, and are not simulated: {listing(plain)}."] if plain else []
+
+
+@jax.jit
+def _draw_batch(problem: Problem, x: Array, seed: Array, numbers: Array) -> list[Array]:
+    keys = jax.vmap(partial(jax.random.fold_in, jax.random.key(seed)))(numbers)
+    return lax.map(partial(draw, problem, x), keys)
+
+
+def draw(problem: Problem, x: Array, key: Array) -> list[Array]:
+    """New values for each block of observations. Cells that are not fitted keep theirs.
+
+    A prediction may depend on earlier observations, as under AR(1) errors. So the draw is repeated with the
+    same random numbers until the predictions stop changing, which settles one more row each time.
+    """
+    p, blocks = problem.unflatten(x), find_observations(problem.data)
+
+    def terms(values: list[Array]) -> dict[int, Term]:
+        """Each block's term under these values, holding the real observations."""
+        found: dict[int, Term] = {}
+        for name, term in problem.with_data(with_values(problem.data, values)).terms(p).items():
+            if isinstance(term, Term):
+                i = next((i for i, value in enumerate(values) if value is term.observed.values), None)
+                if i is None or i in found:
+                    raise InputError(
+                        f"The component {name} cannot be simulated. Each term must take its own Observations, "
+                        "straight from the data."
+                    )
+                found[i] = eqx.tree_at(lambda term: term.observed, term, blocks[i])
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), found)
+
+    def redraw(
+        carry: tuple[list[Array], dict[int, Term], Array, Array],
+    ) -> tuple[list[Array], dict[int, Term], Array, Array]:
+        values, before, _, passes = list(carry[0]), *carry[1:]
+        for i, term in before.items():
+            values[i] = jnp.where(term.weights() != 0, term.draw(jax.random.fold_in(key, i)), blocks[i].values)
+        after = terms(values)
+        same = jax.tree.map(lambda a, b: jnp.array_equal(a, b, equal_nan=True), before, after)
+        return values, after, jnp.all(jnp.array(jax.tree.leaves(same))), passes + 1
+
+    observed, most = [block.values for block in blocks], sum(block.values.size for block in blocks)
+    first = observed, terms(observed), jnp.array(False), jnp.zeros((), int)
+    return lax.while_loop(lambda carry: ~carry[2] & (carry[3] <= most), redraw, first)[0]
