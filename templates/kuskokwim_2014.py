@@ -108,7 +108,7 @@ def prepare(table: rr.Table, c: rr.Values) -> Data:
 
 def parameters(data: Data, c: rr.Values) -> dict[str, rr.Parameter]:
     years = data.inriver.rows
-    counted = data.weir.filled().sum(axis=1) + data.aerial.filled().sum(axis=1)
+    counted = data.weir.filled.sum(axis=1) + data.aerial.filled.sum(axis=1)
     # Equation 3 has no value where a week's catch reaches the fish present, so the bound stays above that.
     fitted = np.any([effort.used for effort in data.effort.values()], axis=0)
     fished_out = np.max(data.needed, axis=1, where=fitted, initial=1)

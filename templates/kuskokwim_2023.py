@@ -93,7 +93,7 @@ def prepare(table: rr.Table, c: rr.Values) -> Data:
 
 
 def parameters(data: Data, c: rr.Values) -> dict[str, rr.Parameter]:
-    seen = data.harvest + data.weir.filled().sum(axis=1) + data.aerial.filled().sum(axis=1)
+    seen = data.harvest + data.weir.filled.sum(axis=1) + data.aerial.filled.sum(axis=1)
     return {
         "log_trun": rr.Parameter(
             data.inriver.rows,

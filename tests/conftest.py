@@ -16,10 +16,11 @@ AGENCY = Path(__file__).resolve().parents[2] / "shared" / "agency"
 
 
 @pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    """The tests neither use nor fill the user's cache."""
+def private_cache(tmp_path_factory, worker_id):
+    """The tests neither use nor fill the user's cache. Their workers share one."""
+    home = tmp_path_factory.getbasetemp()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("RUNRECON_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("RUNRECON_CACHE", str((home if worker_id == "master" else home.parent) / "cache"))
         yield
 
 

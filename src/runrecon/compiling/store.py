@@ -8,7 +8,7 @@ from pathlib import Path
 
 from platformdirs import user_cache_path
 
-MOST_ENTRIES = 100
+MOST_ENTRIES = 200
 _DIGEST = hashlib.sha256().digest_size
 
 

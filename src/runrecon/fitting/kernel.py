@@ -16,7 +16,7 @@ from runrecon.fitting.newton import newton_step, relative_change
 from runrecon.fitting.solver import solve
 from runrecon.model.likelihood import Term
 from runrecon.model.observations import Observations, find_observations, with_values
-from runrecon.model.problem import Problem, flat_objective, flat_report, total
+from runrecon.model.problem import Problem, changed, flat_objective, flat_report, total
 from runrecon.model.quantities import Quantity
 from runrecon.model.values import element_labels
 
@@ -101,7 +101,7 @@ def _influences(problem: Problem, x: Array, covariance: Callable[[Array], Array]
     direction = covariance(jnp.where(problem.space.phase > 0, jax.grad(partial(quantity, problem))(x), 0.0))
 
     def effect(values: list[Array]) -> Array:
-        moved = problem.with_data(with_values(problem.data, values))
+        moved = changed(problem, data=with_values(problem.data, values))
         return quantity(moved, x) - jax.jvp(partial(flat_objective, moved), (x,), (direction,))[1]
 
     slopes = jax.grad(effect)([block.values for block in blocks])

@@ -2,24 +2,29 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from runrecon.fitting.box import Box
+from runrecon.fitting.box import Box, largest
 
 # A short round brings each phase near its optimum. From there, Newton steps gain more for the time.
 ITERATIONS = 8
 HISTORY = 4
 TOLERANCE = 0.1
+SHORTEST = 1e-8
 
 
-def descend(objective: Callable[[Array], Array], x: Array, scale: Array, box: Box) -> tuple[Array, Array]:
+def descend(
+    objective: Callable[[Array], Array], x: Array, value: Array, gradient: Array, scale: Array, box: Box
+) -> tuple[Array, Array]:
     """Search from x in units of `scale`. Returns the best point and the iterations.
 
-    jaxopt reports no failure and passes NaN on, so only points that lower the objective are kept.
+    jaxopt reports no failure and passes NaN on, so each of its steps is kept only if it lowers the
+    objective, and is otherwise tried again shorter.
     """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "JAXopt is no longer maintained")
@@ -39,33 +44,27 @@ def descend(objective: Callable[[Array], Array], x: Array, scale: Array, box: Bo
         valid = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
         return jnp.where(valid, value, jnp.inf), jnp.where(valid, gradient, 0.0)
 
-    search = jaxopt.BacktrackingLineSearch(
-        value_and_gradient,
-        value_and_grad=True,
-        condition="armijo",
-        decrease_factor=0.3,
-        maxiter=20,
-        unroll=False,
-    )
-    solver = jaxopt.LBFGSB(
-        value_and_gradient,
-        value_and_grad=True,
-        linesearch=search,
-        linesearch_init="max",
-        history_size=HISTORY,
-        implicit_diff=False,
-    )
+    def solver(length: Array | float) -> Any:
+        return jaxopt.LBFGSB(
+            value_and_gradient,
+            value_and_grad=True,
+            stepsize=lambda _: length,
+            history_size=HISTORY,
+            implicit_diff=False,
+        )
 
     def going(carry: tuple[Array, Any, Array]) -> Array:
-        _, state, improved = carry
-        return improved & (state.error > TOLERANCE) & (state.iter_num < ITERATIONS)
+        _, state, length = carry
+        return (length > SHORTEST) & (state.error > TOLERANCE) & (state.iter_num < ITERATIONS)
 
     def step(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-        z, state, _ = carry
-        new_z, new_state = solver.update(z, state, bounds)
-        improved = new_state.value < state.value
-        return jnp.where(improved, new_z, z), new_state, improved
+        z, state, length = carry
+        new_z, new_state = solver(length).update(z, state, bounds)
+        improved = new_state.value < state.value + 1e-4 * jnp.minimum(jnp.sum(state.grad * (new_z - z)), 0.0)
+        return jax.tree.map(partial(jnp.where, improved), (new_z, new_state, 1.0), (z, state, 0.3 * length))
 
-    origin = jnp.zeros_like(x)
-    z, state, _ = lax.while_loop(going, step, (origin, solver.init_state(origin, bounds), jnp.array(True)))
+    origin, slope = jnp.zeros_like(x), jnp.where(box.free, gradient * scale, 0.0)
+    # The value and gradient are known already, which spares compiling the objective once more.
+    first = solver(1.0).init_state(origin, bounds)._replace(value=value, grad=slope, error=largest(slope))
+    z, state, _ = lax.while_loop(going, step, (origin, first, jnp.ones(())))
     return place(z), state.iter_num

@@ -16,7 +16,9 @@ from runrecon.fitting.curvature import Pattern
 from runrecon.fitting.newton import Step
 
 HISTORY = 3
-STEPS = 30
+STEPS = 40
+# A walk ends when the gradient falls behind SLACK * RATE^steps of its first size: a new Hessian then pays.
+SLACK, RATE = 10.0, 0.6
 SHORTEST = 0.1  # A later step that must be cut to less than this calls for a new Hessian.
 ON_BOUND = 1e-9  # A step that ends this near a bound, in conditional SEs, ends on it.
 
@@ -46,6 +48,8 @@ def walk(
     scale = jnp.where(step.coupled, step.scale, 0.0)
     margin = ON_BOUND * jnp.minimum(step.scale, 1.0)
 
+    initial = largest(box.projected(x, gradient) * scale)
+
     def downhill(slope: Array, pairs: tuple[tuple[Array, Array], ...]) -> Array:
         shares = []
         for s, y in pairs:
@@ -73,7 +77,8 @@ def walk(
         curvature = jnp.sum(s * y)
         weight = jnp.where(curvature > 1e-200, lax.rsqrt(curvature), 0.0)
         pairs = ((s * weight, y * weight), *now.pairs[:-1])
-        done = (steepness < goal) | (now.taken + 1 >= STEPS) | (weight == 0)
+        lagging = largest(slope * scale) > SLACK * initial * RATE ** (now.taken + 1.0)
+        done = (steepness < goal) | lagging | (now.taken + 1 >= STEPS) | (weight == 0)
         onward = _Walk(trial, value, gradient, downhill(slope, pairs), jnp.ones(()), pairs, now.taken + 1, done)
         shorter = now._replace(length=0.4 * now.length, done=now.length < jnp.where(now.taken > 0, SHORTEST, 1e-12))
         return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), onward, shorter)

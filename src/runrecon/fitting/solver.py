@@ -81,7 +81,7 @@ def solve(objective: Callable[[Array], Array], space: Space, pattern: Pattern, h
         stuck = ~jnp.isfinite(value) | ~jnp.isfinite(max_gradient)
 
         def by_quasi_newton() -> _State:
-            moved, iterations = descend(objective, x, unit_scale(hessian.diagonal()), box)
+            moved, iterations = descend(objective, x, value, gradient, unit_scale(hessian.diagonal()), box)
             return state._replace(
                 x=moved,
                 phase=phase_after(state.phase),

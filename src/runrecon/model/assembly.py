@@ -12,7 +12,7 @@ from runrecon.model.controls import Control, resolve_controls
 from runrecon.model.leave_out import resolve_leave_out, without
 from runrecon.model.loading import Model, ModelSource, blaming, load_model
 from runrecon.model.parameters import Parameter, resolve_parameters
-from runrecon.model.problem import Problem
+from runrecon.model.problem import Problem, changed
 from runrecon.model.settings import FORMAT, Settings, SettingsSource, read_settings
 from runrecon.model.weights import resolve_weights, reweighted
 from runrecon.tables.reading import TableSource, read_sheet
@@ -90,7 +90,7 @@ def with_observations(assembly: Assembly, data: Any) -> Problem:
     with blaming(assembly.inputs.model.path):
         space = resolve_parameters(problem.template.parameters(data, problem.controls), settings)
     refuse(settings.source, settings.faults)
-    return replace(problem, data=data, space=space)
+    return changed(problem, data=data, space=space)
 
 
 def _declared(found: Any, kind: type) -> Mapping[str, Any]:

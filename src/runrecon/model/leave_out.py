@@ -29,8 +29,9 @@ def without(data: Any, left_out: Mapping[str, Sequence[Label]]) -> Any:
             return block
         weights = np.array(block.weights).reshape(len(block.rows), -1)
         for column, project in enumerate(block.projects):
-            if rows := set(left_out.get(project, ())):
-                weights[[row in rows for row in block.rows], column] = 0.0
+            if project in left_out:
+                rows = set(left_out[project])
+                weights[[i for i, row in enumerate(block.rows) if row in rows], column] = 0.0
         return replaced(block, weights=weights.reshape(block.weights.shape))
 
     return map_observations(mask, data) if left_out else data

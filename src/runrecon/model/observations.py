@@ -51,9 +51,10 @@ class Observations(eqx.Module):
         """True for each observation that is fitted."""
         return self.weights > 0
 
-    def filled(self, fill: float = 0.0) -> Any:
-        """The values, with `fill` in place of those that are missing or left out."""
-        return self.values.__array_namespace__().where(self.used, self.values, fill)
+    @property
+    def filled(self) -> Any:
+        """The values, with zero in place of those that are missing or left out."""
+        return self.values.__array_namespace__().where(self.used, self.values, 0.0)
 
 
 def _is_observations(node: Any) -> bool:

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
+import jax
 import numpy as np
 
 from runrecon.errors import InputError, listing, suggestion
 from runrecon.model.settings import Settings, is_number
-from runrecon.model.values import Layout, as_axes, element_names, spread
+from runrecon.model.values import Layout, as_axes, element_names, shape_of, spread
 
 FIELDS = ("start", "lower", "upper", "phase", "fixed")
 
@@ -40,19 +41,20 @@ class Parameter:
         about: str = "",
     ) -> None:
         self.axes, self.about = as_axes(axes), about
-        self.start = spread(start, self.axes, "start")
-        self.lower = spread(lower, self.axes, "lower")
-        self.upper = spread(upper, self.axes, "upper")
-        self.phase = spread(phase, self.axes, "phase")
-        self.fixed = spread(fixed, self.axes, "fixed")
-        if any(value % 1 != 0 or value == 0 for value in set(self.phase.ravel().tolist())):
+        table = np.empty((len(FIELDS), *shape_of(self.axes)))
+        for i, value in enumerate((start, lower, upper, phase, fixed)):
+            table[i] = value if isinstance(value, int | float) else spread(value, self.axes, FIELDS[i])
+        self.table = table.reshape(len(FIELDS), -1)  # A row for each of FIELDS
+        if any(value % 1 != 0 or value == 0 for value in set(self.table[FIELDS.index("phase")].tolist())):
             raise InputError(f"phase={phase!r} must be 1, 2, 3 and so on, or negative to fix the parameter.")
 
 
-class Space(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Space:
     """All parameters as flat vectors. A fixed one has phase 0 and its value as its start."""
 
-    layout: Layout = eqx.field(static=True)
+    layout: Layout = field(metadata={"static": True})
     start: Any
     lower: Any
     upper: Any
@@ -67,11 +69,9 @@ def resolve_parameters(declared: Mapping[str, Parameter], settings: Settings) ->
     """Apply the settings, refuse what is impossible, and move stray starts inside their bounds."""
     layout = tuple((name, parameter.axes) for name, parameter in declared.items())
     names = element_names(layout)
-    blocks = np.repeat(np.array(list(declared), object), [parameter.start.size for parameter in declared.values()])
-    fields = {
-        key: np.concatenate([[], *(getattr(parameter, key).ravel() for parameter in declared.values())])
-        for key in FIELDS
-    }
+    blocks = np.repeat(np.array(list(declared), object), [parameter.table.shape[1] for parameter in declared.values()])
+    table = np.concatenate([np.empty((len(FIELDS), 0)), *(parameter.table for parameter in declared.values())], axis=1)
+    fields = dict(zip(FIELDS, table, strict=True))
     fields["fixed"] = np.where((fields["phase"] < 0) & np.isnan(fields["fixed"]), fields["start"], fields["fixed"])
     fields["phase"] = np.maximum(fields["phase"], 1)
 

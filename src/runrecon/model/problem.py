@@ -1,7 +1,6 @@
 """A template bound to its data: pure functions of the parameters."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -47,10 +46,6 @@ class Problem(eqx.Module):
         """The parameters from one vector, in the order of `Fit.parameters`."""
         return unflatten(self.space.layout, flat)
 
-    def with_data(self, data: Any) -> "Problem":
-        """The same model, starts and bounds over other data of the same shape."""
-        return replace(self, data=data)
-
     def terms(self, p: Values) -> dict[str, Term | Array]:
         """What the template's objective returns: likelihood terms and plain numbers, by name."""
         terms = self._call("objective", p)
@@ -82,6 +77,13 @@ class Problem(eqx.Module):
             found = f"the keys {listing(result)}" if isinstance(result, Mapping) else type(result).__name__
             raise InputError(f'{function}() must return a dict by name, as in {{"name": value}}, not {found}.')
         return result
+
+
+def changed(problem: Problem, **fields: Any) -> Problem:
+    """`dataclasses.replace` without equinox's checks, which would take a good part of a refit's time."""
+    result = object.__new__(Problem)
+    vars(result).update(vars(problem), **fields)
+    return result
 
 
 def flat_objective(problem: Problem, x: Array) -> Array:

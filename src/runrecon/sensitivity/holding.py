@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from runrecon.errors import InputError
-from runrecon.model.problem import Problem
+from runrecon.model.problem import Problem, changed
 from runrecon.model.template import Template
 from runrecon.model.values import Values
 from runrecon.sensitivity.kernel import Refit
@@ -81,7 +81,7 @@ def _fixed(problem: Problem, index: int, targets: list[float], number: int) -> P
 
 
 def _pulled(problem: Problem, element: int, unit: float, targets: list[float], number: int) -> Problem:
-    return problem.with_data((problem.data, np.array(element), np.array([targets[number], unit])))
+    return changed(problem, data=(problem.data, np.array(element), np.array([targets[number], unit])))
 
 
 @lru_cache(maxsize=16)

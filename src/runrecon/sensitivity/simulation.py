@@ -13,7 +13,7 @@ from runrecon.errors import InputError, listing
 from runrecon.fitting.kernel import Outcome
 from runrecon.model.likelihood import Term
 from runrecon.model.observations import find_observations, with_values
-from runrecon.model.problem import Problem
+from runrecon.model.problem import Problem, changed
 from runrecon.sensitivity.scenarios import Scenarios, repeated
 
 
@@ -25,7 +25,7 @@ class Simulated(Scenarios):
     def stacked(self, numbers: range, capacity: int) -> tuple[Problem, dict[int, str]]:
         drawn = _draw_batch(self.base, self.x, self.seed, numbers.start + np.arange(capacity))
         problems = repeated(self.base, capacity)
-        return problems.with_data(with_values(problems.data, [np.asarray(values) for values in drawn])), {}
+        return changed(problems, data=with_values(problems.data, [np.asarray(values) for values in drawn])), {}
 
 
 def require_simulable(outcome: Outcome) -> list[str]:
@@ -53,7 +53,7 @@ def draw(problem: Problem, x: Array, key: Array) -> list[Array]:
     def terms(values: list[Array]) -> dict[int, Term]:
         """Each block's term under these values, holding the real observations."""
         found: dict[int, Term] = {}
-        for name, term in problem.with_data(with_values(problem.data, values)).terms(p).items():
+        for name, term in changed(problem, data=with_values(problem.data, values)).terms(p).items():
             if isinstance(term, Term):
                 i = next((i for i, value in enumerate(values) if value is term.observed.values), None)
                 if i is None or i in found:
