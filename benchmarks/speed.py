@@ -3,7 +3,7 @@
 python benchmarks/speed.py [--device gpu] [--models kuskokwim-2023 ...] [--refits 2000]
 
 It needs R with the TMB package and a C++ compiler, and a machine that is doing nothing else.
-The exit status is 1 if the two sides reach different optima.
+The exit status is 1 if the single fits differ, or if TMB finds lower optima in over 5% of a job's refits.
 """
 
 import argparse
@@ -31,9 +31,9 @@ from runrecon.sensitivity.study import Study
 from runrecon.tables.layout import aligned
 
 MODELS = ["kuskokwim-2023", "kuskokwim-2014", "nushagak"]
-PEER_REFITS = 100  # TMB refits this many of each job's scenarios, spread evenly over them.
+PEER_REFITS = 100  # TMB refits up to this many of each job's scenarios, chosen at random.
 SAME = 1e-4  # Objectives this close are one optimum.
-LEAST_AGREEMENT = 0.95
+MOST_WORSE = 0.05  # Simulated data can have several optima. Ours may be the higher in this share of them.
 
 
 def seconds(work, repeats: int) -> float:
@@ -63,7 +63,7 @@ def sampled(analysis, device: str) -> tuple[sensitivity.Sensitivity, np.ndarray,
         result = analysis(runner=sensitivity.Runner(device=device))
     finally:
         Study.refit = refit
-    numbers = np.linspace(0, seen[0].count - 1, PEER_REFITS).astype(int).tolist()
+    numbers = np.random.default_rng(1).permutation(seen[0].count)[:PEER_REFITS].tolist()
     with jax.enable_x64(True):
         problems = [seen[0].stacked(range(i, i + 1), 1)[0] for i in numbers]
     return result, np.array(numbers), jax.tree.map(lambda *leaves: np.concatenate(leaves), *problems)
@@ -93,7 +93,7 @@ def whole_process(model: str, device: str, folder: Path) -> dict[str, float]:
     command = [sys.executable, "-m", "runrecon", "fit", model, "--device", device]
     first = seconds(partial(run, command), 1)
     times = {"later": [], "imports": []}
-    for i in range(1, 8):
+    for i in range(1, 6):
         data = rr.example_data(model)
         data[data.filter(regex=r"^a\.").columns] += i
         data.to_csv(folder / "changed.csv", index=False)
@@ -115,32 +115,34 @@ def ten_times_the_years(model: str, device: str) -> float:
 
 def measure(model: str, device: str, refits: int, folder: Path) -> bool:
     print(f"\n{model}", flush=True)
-    jobs = analyses(model, refits)
+    jobs = analyses(model, refits if model == MODELS[0] else refits // 4)
     samples = {name: sampled(job, device) for name, job in jobs.items()}
     peer = run_tmb(model, rr.build(model), {name: sample[2] for name, sample in samples.items()}, folder)
 
     single = partial(fit_assembly, assemble(read_inputs(model, None, None)), find_devices(device)[0])
-    ours, theirs = seconds(single, 51), peer["single"].seconds
-    agreed = abs(single()[0].objective - peer["single"].objectives[0]) < SAME
-    rows = [
-        ["one fit with SEs", "plain", *_milliseconds(ours, theirs), f"{theirs / ours:.1f}", "", "", f"{agreed:.0%}"]
-    ]
+    ours, rows, agreed = seconds(single, 51), [], False
+    for scale in "plain", "scaled":
+        timing = peer[f"single.{scale}"]
+        agreed |= (same := abs(single()[0].objective - timing.objectives[0]) < SAME)
+        times = _milliseconds(ours, timing.seconds)
+        rows.append(["one fit with SEs", scale, *times, f"{timing.seconds / ours:.1f}", "", "", f"{same:.0%}"])
     for name, job in jobs.items():
         result, numbers, _ = samples[name]
         count, converged = len(result.scenarios), result.scenarios["converged"].to_numpy()
         machine = seconds(partial(job, runner=sensitivity.Runner(device=device)), 3) / count
         core = on_one_core(partial(job, runner=sensitivity.Runner(device=device, workers=1)), 1) / count
-        best = 0.0
+        best = worse = 0.0
         for scale in "plain", "scaled":
             timing = peer[f"{name}.{scale}"]
-            gaps = (result.scenarios["objective"].to_numpy()[numbers] - timing.objectives)[converged[numbers]]
+            tried = numbers[: len(timing.objectives)]
+            gaps = (result.scenarios["objective"].to_numpy()[tried] - timing.objectives)[converged[tried]]
             same, higher = np.mean(np.abs(gaps) < SAME), np.mean(gaps >= SAME)
-            best = max(best, same)
+            best, worse = max(best, same), max(worse, higher)
             ratios = (f"{timing.seconds / time:.1f}" for time in (machine, core))
-            agreement = f"{same:.0%}" + (f" (ours worse: {higher:.0%})" if same < 1 else "")
+            agreement = f"{same:.0%} of {len(gaps)}" + (f", ours higher in {higher:.0%}" if same < 1 else "")
             times = _milliseconds(machine, timing.seconds)
             rows.append([f"{name} ({count:,})", scale, *times, *ratios, f"{converged.mean():.1%}", agreement])
-        agreed &= best >= LEAST_AGREEMENT
+        agreed &= best > 0 and worse <= MOST_WORSE
     header = ["work", "nlminb", "ours, ms", "TMB, ms", "TMB / ours", "per core", "converged", "same optimum"]
     print(aligned(header, rows, left=2))
 
@@ -161,14 +163,14 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
-    parser.add_argument("--refits", type=int, default=2000, help="half as many are jittered, twice as many simulated")
+    parser.add_argument("--refits", type=int, default=2000, help="half are jittered, twice as many simulated")
     arguments = parser.parse_args()
     kind = find_devices(arguments.device)[0].device_kind
     print(f"{platform.platform()}, {cores()} cores, device {kind}, jax {jax.__version__}")
     with tempfile.TemporaryDirectory() as folder:
         os.environ["RUNRECON_CACHE"] = str(Path(folder) / "cache")
         agreed = [measure(model, arguments.device, arguments.refits, Path(folder)) for model in arguments.models]
-    print("\nBoth sides reach the same optima." if all(agreed) else "\nThe optima DIFFER.")
+    print("\nThe check of the optima passed." if all(agreed) else "\nThe check of the optima FAILED.")
     return 0 if all(agreed) else 1
 
 

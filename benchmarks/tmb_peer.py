@@ -67,7 +67,7 @@ def r_value(value) -> str:
 
 
 def run_tmb(model: str, problem: rr.Problem, scenarios: dict[str, rr.Problem], folder: Path) -> dict[str, Timing]:
-    """Every job's timings, by name: "first", "single", and for refits "jitter.plain", "jitter.scaled" and so on.
+    """Every job's timings, by name: "first", then "single.plain", "jitter.scaled" and so on.
 
     Args:
         scenarios: For each kind of refit, the problems that runrecon solves, stacked.

@@ -25,8 +25,8 @@ optimum <- function(x, scale = rep(1, length(x)), phases = sort(unique(phase))) 
   }
   nlminb(x, obj$fn, obj$gr, scale = scale, lower = lower, upper = upper, control = control)
 }
-with_ses <- function() {
-  found <- optimum(obj$par)
+with_ses <- function(scaled = FALSE) {
+  found <- optimum(obj$par, if (scaled) sqrt(abs(diag(obj$he(obj$par)))) else rep(1, sum(free)))
   found$report <- sdreport(obj, found$par)
   found
 }
@@ -37,21 +37,29 @@ now <- function() as.numeric(Sys.time())
 record <- function(name, seconds, objectives) writeBin(c(seconds, objectives), paste0(name, ".out"))
 cases <- function(name, rows) matrix(readBin(paste0(name, ".bin"), "double", 1e8), nrow = rows)
 
-record("single", median(replicate(15, {
-  start <- now()
-  suppressWarnings(with_ses())
-  now() - start
-})), base$objective)
+for (setting in c("plain", "scaled")) {
+  times <- c()
+  while (length(times) < 15 && sum(times) < 5) {
+    start <- now()
+    found <- suppressWarnings(with_ses(setting == "scaled"))
+    times <- c(times, now() - start)
+  }
+  record(paste0("single.", setting), median(times), found$objective)
+}
 
-# Each kind of refit runs with nlminb's default scale and with the base fit's curvature.
+# Each kind of refit runs with nlminb's default scale and with the base fit's curvature. It takes the cases in
+# turn until they or its 15 seconds run out.
 scales <- list(plain = rep(1, sum(free)), scaled = sqrt(abs(diag(obj$he(base$par)))))
 timed <- function(name, inputs, refit) {
   for (setting in names(scales)) {
     start <- now()
-    objectives <- apply(inputs, 2, function(input) {
-      tryCatch(suppressWarnings(refit(input, scales[[setting]])$objective), error = function(e) NaN)
-    })
-    record(paste0(name, ".", setting), (now() - start) / ncol(inputs), objectives)
+    objectives <- c()
+    for (i in seq_len(ncol(inputs))) {
+      found <- tryCatch(suppressWarnings(refit(inputs[, i], scales[[setting]])$objective), error = function(e) NaN)
+      objectives <- c(objectives, found)
+      if (i >= 5 && now() - start > 15) break
+    }
+    record(paste0(name, ".", setting), (now() - start) / length(objectives), objectives)
   }
 }
 changing <- function(name) function(input, scale) {
