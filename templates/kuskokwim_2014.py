@@ -35,15 +35,15 @@ WEEKS = range(3, 10)
 PERIODS = ["week 3", "week 4", "week 5", "week 6", "week 7", "week 8 on"]
 
 COLUMNS = [
-    rr.Columns("H.Sub", "subsistence harvest", blank="refused"),
-    rr.Columns(["H.Com", "H.Sports", "H.Test"], "harvest", blank="zero"),
-    rr.Columns("In.river", "independent estimate of the total run", zero="missing", needs="In.river.sd"),
-    rr.Columns("In.river.sd", "standard error of In.river"),
-    rr.Columns(list(WEIRS), "weir count", pattern="w.*"),
-    rr.Columns(list(SURVEYS), "aerial count", pattern="a.*"),
+    rr.Columns("H.Sub", "subsistence harvest", count=True, blank="refused"),
+    rr.Columns(["H.Com", "H.Sports", "H.Test"], "harvest", count=True, blank="zero"),
+    rr.Columns("In.river", "independent estimate of the total run", count=True, zero="missing", needs="In.river.sd"),
+    rr.Columns("In.river.sd", "standard error of In.river", count=True),
+    rr.Columns(list(WEIRS), "weir count", count=True, pattern="w.*"),
+    rr.Columns(list(SURVEYS), "aerial count", count=True, pattern="a.*"),
     rr.Columns([f"rpw.{w}" for w in range(3, 11)], "proportion of the run", maximum=1, optional="fishery"),
-    *(rr.Columns(f"chw.{w}", "catch", needs=[f"cew.{w}", f"cfw.{w}"], optional="fishery") for w in WEEKS),
-    *(rr.Columns(f"cew.{w}", "effort in permit-hours", optional="fishery") for w in WEEKS),
+    *(rr.Columns(f"chw.{w}", "catch", count=True, needs=[f"cew.{w}", f"cfw.{w}"], optional="fishery") for w in WEEKS),
+    *(rr.Columns(f"cew.{w}", "effort in permit-hours", count=True, optional="fishery") for w in WEEKS),
     *(rr.Columns(f"cfw.{w}", "net code", maximum=5, whole=True, optional="fishery") for w in WEEKS),
 ]
 
@@ -76,6 +76,7 @@ def prepare(table: rr.Table, c: rr.Values) -> Data:
     catch, effort, net = pooled(catch), pooled(effort), pooled(net, np.maximum)
     share = pooled(table[[f"rpw.{w}" for w in range(3, 11)]])
     mean_share = np.nansum(share, axis=0) / np.maximum(np.isfinite(share).sum(axis=0), 1)
+    table.note(np.isnan(share).any(axis=1) & (share > 0).any(axis=1), "rpw.*", "partly blank; a blank takes the mean")
     share = np.where(np.isnan(share), mean_share, share)
 
     fished = {name: np.isin(net, codes) & (catch > 0) for name, codes in NETS.items()}
@@ -170,6 +171,10 @@ template = rr.Template(
     titles={
         **WEIRS,
         **SURVEYS,
+        "In.river": "Independent run estimate",
+        "unrestricted": "Effort, unrestricted",
+        "restricted_old": "Effort, old twine",
+        "restricted_new": "Effort, new twine",
         "tft": "Total-run estimates",
         "tfw": "Weir counts",
         "tfa": "Aerial counts",
@@ -177,5 +182,7 @@ template = rr.Template(
         "tf2": "Effort, restricted mesh, old twine",
         "tf3": "Effort, restricted mesh, new twine",
     },
+    roles={"tft": "run", "tfw": "escapement", "tfa": "escapement"},
+    goal=(65_000, 120_000),
     example="kuskokwim_2014/input.csv",
 )

@@ -36,15 +36,15 @@ NETS = {"unrestricted": [1], "restricted": [3, 5]}  # Nets 2 and 4 are not fitte
 WEEKS = range(3, 10)
 
 COLUMNS = [
-    rr.Columns("H.Sub", "subsistence harvest", blank="refused"),
-    rr.Columns(["H.Com", "H.Sports", "H.Test"], "harvest", blank="zero"),
-    rr.Columns("In.river", "independent estimate of the total run", zero="missing", needs="In.river.sd"),
-    rr.Columns("In.river.sd", "standard error of In.river"),
-    rr.Columns(list(WEIRS), "weir count", pattern="w.*", zero="missing"),
-    rr.Columns(list(SURVEYS), "aerial count", pattern="a.*", zero="missing"),
+    rr.Columns("H.Sub", "subsistence harvest", count=True, blank="refused"),
+    rr.Columns(["H.Com", "H.Sports", "H.Test"], "harvest", count=True, blank="zero"),
+    rr.Columns("In.river", "independent estimate of the total run", count=True, zero="missing", needs="In.river.sd"),
+    rr.Columns("In.river.sd", "standard error of In.river", count=True),
+    rr.Columns(list(WEIRS), "weir count", count=True, pattern="w.*", zero="missing"),
+    rr.Columns(list(SURVEYS), "aerial count", count=True, pattern="a.*", zero="missing"),
     rr.Columns([f"rpw.{w}" for w in range(3, 11)], "proportion of the run", maximum=1, optional="fishery"),
-    *(rr.Columns(f"chw.{w}", "catch", needs=[f"cew.{w}", f"cfw.{w}"], optional="fishery") for w in WEEKS),
-    *(rr.Columns(f"cew.{w}", "effort in permit-hours", optional="fishery") for w in WEEKS),
+    *(rr.Columns(f"chw.{w}", "catch", count=True, needs=[f"cew.{w}", f"cfw.{w}"], optional="fishery") for w in WEEKS),
+    *(rr.Columns(f"cew.{w}", "effort in permit-hours", count=True, optional="fishery") for w in WEEKS),
     *(rr.Columns(f"cfw.{w}", "net code", maximum=5, whole=True, optional="fishery") for w in WEEKS),
 ]
 
@@ -69,6 +69,7 @@ def annual_cpue(table: rr.Table, codes: list[int]) -> np.ndarray:
     catch, effort, fished = pooled(catch), pooled(effort), np.isin(pooled(net, np.maximum), codes)
     share = pooled(table[[f"rpw.{w}" for w in range(3, 11)]])
     mean_share = np.nansum(share, axis=0) / np.maximum(np.isfinite(share).sum(axis=0), 1)
+    table.note(np.isnan(share).any(axis=1) & (share > 0).any(axis=1), "rpw.*", "partly blank; a blank takes the mean")
     share = np.where(np.isnan(share), mean_share, share)
 
     idle = fished & (effort == 0)
@@ -153,11 +154,18 @@ template = rr.Template(
     },
     titles={
         **WEIRS,
+        "w.sal": "Salmon (Aniak) weir",
+        "w.pit": "Salmon (Pitka Fork) weir",
         **SURVEYS,
+        "In.river": "Independent run estimate",
+        "unrestricted": "CPUE, unrestricted mesh",
+        "restricted": "CPUE, restricted mesh",
         "tft": "Total-run estimates",
         "tfw": "Weir counts",
         "tfa": "Aerial counts",
         "tfc": "Commercial catch per effort",
     },
+    roles={"tft": "run", "tfw": "escapement", "tfa": "escapement"},
+    goal=(65_000, 120_000),
     example="kuskokwim_2023/input.csv",
 )

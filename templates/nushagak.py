@@ -23,14 +23,17 @@ TAGGING = {"mark_recapture": "Mark-recapture", "acoustic": "Acoustic tags"}
 HARVESTS = {"h_low": "Harvest below the sonar", "h_up": "Harvest above the sonar"}
 
 COLUMNS = [
-    rr.Columns(["commercial", "subsistence_below", "subsistence_above"], "harvest", blank="refused"),
-    rr.Columns(["sport_below", "sport_above"], "harvest", blank="zero"),
-    rr.Columns(list(SONARS), "sonar passage", zero="missing", optional=True),
-    rr.Columns([f"{name}_sd" for name in SONARS], "standard error of the sonar passage", optional=True),
-    *(rr.Columns(name, "inriver run", zero="missing", needs=f"{name}_sd", optional=name) for name in TAGGING),
-    *(rr.Columns(f"{name}_sd", f"standard error of {name}", optional=name) for name in TAGGING),
-    rr.Columns(list(SURVEYS), "aerial count", pattern="a.*", zero="missing"),
-    rr.Columns(list(TOWERS), "tower count", pattern="t.*", zero="missing"),
+    rr.Columns(["commercial", "subsistence_below", "subsistence_above"], "harvest", count=True, blank="refused"),
+    rr.Columns(["sport_below", "sport_above"], "harvest", count=True, blank="zero"),
+    rr.Columns(list(SONARS), "sonar passage", count=True, zero="missing", optional=True),
+    rr.Columns([f"{name}_sd" for name in SONARS], "standard error of the sonar passage", count=True, optional=True),
+    *(
+        rr.Columns(name, "inriver run", count=True, zero="missing", needs=f"{name}_sd", optional=name)
+        for name in TAGGING
+    ),
+    *(rr.Columns(f"{name}_sd", f"standard error of {name}", count=True, optional=name) for name in TAGGING),
+    rr.Columns(list(SURVEYS), "aerial count", count=True, pattern="a.*", zero="missing"),
+    rr.Columns(list(TOWERS), "tower count", count=True, pattern="t.*", zero="missing"),
 ]
 
 
@@ -78,7 +81,14 @@ def parameters(data: Data, c: rr.Values) -> dict[str, rr.Parameter]:
     # A harvest of zero has no lognormal likelihood, but it settles the rate.
     closed_below, closed_above = np.where(np.isnan(data.harvest.values), 0, np.nan).T
     return {
-        "log_trun": rr.Parameter(years, start=12, lower=10, upper=14.5, about="log of the total run"),
+        "log_trun": rr.Parameter(
+            years,
+            start=12,
+            lower=10,
+            upper=14.5,
+            at_least=np.log(np.maximum(data.harvest.filled.sum(axis=1), 1)),
+            about="log of the total run, which is at least the harvest",
+        ),
         "log_bd": rr.Parameter(SONARS, start=0.6, lower=0, upper=3),
         "rbd": rr.Parameter(SONARS, start=0.1, lower=0, upper=6, phase=2, fixed=0),
         "log_escs": rr.Parameter(surveys, start=2, lower=1, upper=8),
@@ -158,5 +168,6 @@ template = rr.Template(
         "tfescs": "Escapement surveys",
         "tfh": "Harvests",
     },
+    roles={"tfr": "run", "tfbd": "escapement", "tfescs": "escapement"},
     example="nushagak/input.csv",
 )

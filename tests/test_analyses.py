@@ -23,6 +23,11 @@ def assert_same_as_fit(result, scenario, fit, columns=COLUMNS):
     assert_allclose(result.runs.query("scenario == @scenario")[columns], fit.estimates[columns], rtol=1e-6, atol=1e-7)
 
 
+def drawn(result):
+    """The first panel of the analysis's figure."""
+    return rr.figures(result)[result.analysis].axes[0]
+
+
 @pytest.fixture(scope="module")
 def series():
     random = np.random.default_rng(5)
@@ -59,6 +64,7 @@ def test_jitter_tells_optima_apart_and_warns_of_a_better_one():
     assert_allclose(result.summary["x"], np.sort(np.roots([4, 0, -4, 0.3]))[[0, 2]], rtol=1e-6)
     assert result.summary["share"].between(0.3, 0.7).all()
     assert "base fit is not the best optimum" in result.warnings[0]
+    assert_allclose([bar.get_width() for bar in drawn(result).patches], [*100 * result.summary["share"], 0])
     assert len(sensitivity.jitter(WELLS, settings={"controls": {"tilt": 0}}, n=50).summary) == 2
 
 
@@ -69,6 +75,7 @@ def test_a_batch_with_one_member_optimal_and_one_nan(capsys):
     assert_allclose(result.refits["x"], np.array([1, np.nan, 1]) * result.base.parameters["estimate"][0], rtol=1e-7)
     assert "1 of 3 refits failed" in result.warnings[0]
     assert capsys.readouterr() == ("", "")
+    assert drawn(result).get_yticklabels()[1].get_text() == "FAILED: edge=-9 tilt=0.3"
 
 
 def test_failed_starts_are_counted_in_the_shares():
@@ -86,6 +93,7 @@ def test_leave_out_gives_larson_s_figure_6():
 def test_leaving_a_project_out_equals_blanking_it(kuskokwim):
     result = sensitivity.leave_out(K23, se=True)
     assert len(result.scenarios) == 23
+    assert drawn(result).get_yticklabels()[1].get_text() == "Kwethluk weir"
     for project in "w.kog", "a.pit":
         assert_same_as_fit(result, project, rr.fit(K23, kuskokwim.assign(**{project: np.nan})))
     assert np.isnan(result.refits.set_index("scenario").loc["w.kog", "log_wesc[w.kog]"])
@@ -114,6 +122,7 @@ def test_a_peel_equals_the_shortened_file(kuskokwim, fitted):
     result = sensitivity.retro(K23, peels=2, se=True)
     assert list(result.scenarios["scenario"]) == ["2022", "2021"]
     assert_same_as_fit(result, "2021", rr.fit(K23, kuskokwim.loc[:2021]))
+    assert [line.get_xdata()[-1] for line in drawn(result).lines] == [2023, 2022, 2021]
     full = fitted(K23).estimates.set_index("year")["run"]
     ends = result.runs.groupby("scenario", observed=True).last().set_index("year")["run"]
     assert result.summary["mohn_rho"][0] == pytest.approx((ends / full[ends.index] - 1).mean())
@@ -191,6 +200,7 @@ def test_a_profile_extends_its_scan_and_says_where_it_met_a_bound(name, factor):
     row = result.summary.iloc[0]
     assert (row["lower"], row["lower_end"], row["upper_end"]) == (-factor, "bound", "threshold")
     assert row["upper"] == pytest.approx(factor * np.sqrt(np.expm1(stats.chi2.ppf(0.99, 1))), rel=1e-4)
+    assert list(drawn(result).lines[0].get_ydata()) == list(result.refits["rise"])
     assert any("lower side, the profile met a bound" in warning for warning in result.warnings)
 
 
@@ -208,6 +218,7 @@ def test_bootstrap_of_kuskokwim():
     assert_allclose(row[["bias", "lower"]].astype(float), [runs.mean() - row["estimate"], runs.quantile(0.025)])
     assert row["sd"] == pytest.approx(row["se"], rel=0.15)
     assert 0.88 < row["coverage"] < 0.98
+    assert sum(bar.get_height() for bar in drawn(result).containers[0]) == len(runs)
 
 
 def test_bootstrap_draws_an_autoregression_in_sequence(series):

@@ -134,9 +134,9 @@ def test_a_mistake_in_a_template_names_its_line(old, new, message, command, tmp_
 
 def test_the_public_names():
     assert " ".join(rr.__all__) == (
-        "Columns Control Fit InputError Observations Parameter Problem Quantity Table Template Term Values "
-        "Verification build concentrated_lognormal example_data fit load lognormal negative_binomial normal "
-        "safe_log verify"
+        "Check Columns Comparison Control Fit InputError Observations Parameter Problem Quantity Table Template "
+        "Term Values Verification build check compare concentrated_lognormal example_data figures fit init load "
+        "lognormal negative_binomial normal report safe_log verify"
     )
     assert " ".join(rr.sensitivity.__all__) == "Runner Sensitivity bootstrap grid jitter leave_out load profile retro"
     assert all(getattr(package, name).__doc__ for package in (rr, rr.sensitivity) for name in package.__all__)

@@ -181,7 +181,8 @@ def test_the_command_writes_what_python_returns(command, tmp_path):
     ],
 )
 def test_each_command_on_a_user_s_template(arguments, small, command, tmp_path):
-    status, out, err = command("sensitivity", arguments[0], *small, *arguments[1:], "-o", "out")
+    status, out, err = command("sensitivity", arguments[0], *small, *arguments[1:], "-o", "out", "--report")
+    assert (tmp_path / "out" / f"report-{arguments[0]}.png").stat().st_size > 5000
     assert status == 0, err
     assert sensitivity.load(tmp_path / "out").converged
     assert repr(sensitivity.load(tmp_path / "out")) == out.rstrip("\n")

@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import runrecon as rr
-from runrecon.tables.reading import read_sheet
-from runrecon.tables.validation import validate
+from runrecon.tables.validation import read_table
 
 COLUMNS = [
     rr.Columns("catch", "harvest", blank="refused"),
@@ -27,7 +26,7 @@ def read(tmp_path_factory):
 
     def read(content):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return validate(read_sheet(path, "Year"), COLUMNS, "Year")
+        return read_table(path, COLUMNS, "Year")
 
     return read
 
@@ -44,6 +43,16 @@ def read(tmp_path_factory):
         CLEAN.replace(",", ";"),
         CLEAN.replace(",", " , ").upper(),
         CLEAN.replace("\n", ",,\n,,,\n\n"),
+        CLEAN.encode("utf-16-le"),
+        CLEAN.replace(",", ";").replace("5.5", "5,5"),
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        "Table 1.—Counts, by year\n\n" + CLEAN + "Total,30,500,,8,16\nNote: 2001, 2002 were wet, 5 floods\n",
+        CLEAN.replace("w.tul\n", "w.tul\n,Catch,Run,Its SE,Kwethluk,Tuluksak\n"),
+        CLEAN.replace("\n2002", "\n-continued-\nYear,catch,run,run.sd,w.kwe,w.tul\n2002 a").replace(
+            ",,,", ",\u2013,ND,"
+        ),
+        CLEAN.replace(",500,", ",500 b,").replace("2001", "2001a").replace("Year", "ï..Year"),
+        '"Year" "catch" "run" "run.sd" "w.kwe" "w.tul"\n"1" 2001 10 500 5.5 NA 7\n"2" 2002 20 NA NA 8 9\n',
         CLEAN.replace("\n", ",café\n").encode("cp1252"),
         '"","w.tul","Year","catch","run","run.sd","w.kwe"\n"1",9,2002,20,NA,NA,8\n"2",7,2001,10,5e2,5.5,NA',
     ],
@@ -64,8 +73,16 @@ def test_ordinary_variants_give_the_same_table(content, read):
         (",8,", ",inf,", "'inf' is not a number"),
         (",8,", ",1e999,", "'1e999' is not a number"),
         (",8,", ",1_0,", "'1_0' is not a number"),
-        (",8,", ',"1,234",', "'1,234' is ambiguous"),
-        (CLEAN, CLEAN.replace(",", ";").replace("5.5", "5.500"), "row 2: '5.500' is ambiguous"),
+        (",8,", ',"1,5",', "does not have the decimal point of the other numbers"),
+        (",8,", ',"12,34,5",', "is not a number"),
+        (",8,", ",45%,", "is a percentage"),
+        (",8,", ',"8,', "stray quote|has 5 cells"),
+        ("2001,10", '"2001,10', "stray quote"),
+        ("2002", "2OO2", "'2OO2' is not a number"),
+        ("2002", "", "column Year: the cell is blank"),
+        ("Year,", "2000,1,2,3,4,5\nYear,", "Row 1 holds data, but stands above the column names"),
+        ("\n2002", "\nYear,catch,run,run.sd,w.tul,w.kwe\n2002", "Row 3 names the columns again, in another order"),
+        (CLEAN, CLEAN.replace(",", ";").replace("5.5", "5.500"), "column run.sd: '5.500' is ambiguous"),
         (",8,", ",1,234,", "has 7 cells, but the header names 6"),
         (",8,9", ",1,234,", "has 7 cells"),
         (",8,9", ",9", "has 5 cells"),
@@ -77,9 +94,10 @@ def test_ordinary_variants_give_the_same_table(content, read):
         ("w.tul", "w_tul", "w_tul is not a column of this model. Rename it to w.tul"),
         ("catch", "notes", r"column catch \(harvest\) is missing"),
         ("w.kwe", "", "Column 5 holds values but has no name"),
-        ("Year,", "Table 1\nYear,", "first row holds none of this model's columns"),
+        (CLEAN, "a,b\n1,2\n", "no row names the columns"),
         (CLEAN, "Year,catch\n", "holds no data"),
-        (CLEAN, "PK\3\4\0\0", "not a text file"),
+        (CLEAN, "\1\2\3\0\4\5\6", "not a text file"),
+        (CLEAN, "PK\3\4\0\0", "cannot be read as an Excel workbook"),
     ],
 )
 def test_faults_name_the_place_and_value(old, new, message, read):
@@ -111,7 +129,7 @@ def test_a_group_of_columns_comes_whole_or_not_at_all(kuskokwim):
 def test_a_dataframe_s_numbers_arrive_exactly_and_in_order(values, random):
     years = list(range(1990, 1990 + len(values)))
     frame = pd.DataFrame({"Year": years, "x": values}).iloc[random.sample(range(len(years)), len(years))]
-    table = validate(read_sheet(frame, "Year"), [rr.Columns("x", "a count")], "Year")
+    table = read_table(frame, [rr.Columns("x", "a count")], "Year")
     assert list(table.rows) == years
     assert_array_equal(table["x"], np.array(values, dtype=float))
 
@@ -123,5 +141,5 @@ def test_damage_gives_a_table_or_a_clear_error(read, position, junk):
     except rr.InputError as error:
         assert "data.csv" in str(error)
     else:
-        assert len(table.rows) == 2
+        assert len(table.rows) == 2 or any("Not read as data" in notice for notice in table.notices)
         assert (table["catch"] >= 0).all()

@@ -28,6 +28,13 @@ if TYPE_CHECKING:
     from runrecon.model.quantities import Quantity as Quantity
     from runrecon.model.template import Template as Template
     from runrecon.model.values import Values as Values
+    from runrecon.preparing.check import Check as Check
+    from runrecon.preparing.check import check as check
+    from runrecon.preparing.init import init as init
+    from runrecon.reporting.comparison import Comparison as Comparison
+    from runrecon.reporting.comparison import compare as compare
+    from runrecon.reporting.publishing import figures as figures
+    from runrecon.reporting.publishing import report as report
     from runrecon.tables.columns import Columns as Columns
     from runrecon.tables.table import Table as Table
     from runrecon.verification.verify import Verification as Verification
@@ -54,6 +61,10 @@ _EXPORTS = {
     "model.quantities": ["Quantity"],
     "model.template": ["Template"],
     "model.values": ["Values"],
+    "preparing.check": ["Check", "check"],
+    "preparing.init": ["init"],
+    "reporting.comparison": ["Comparison", "compare"],
+    "reporting.publishing": ["figures", "report"],
     "tables.columns": ["Columns"],
     "tables.table": ["Table"],
     "verification.verify": ["Verification", "verify"],

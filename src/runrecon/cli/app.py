@@ -9,9 +9,9 @@ from typing import Annotated
 import typer
 
 import runrecon
-from runrecon.cli import sensitivity
-from runrecon.cli.options import Data, Device, DeviceName, Model, Output, Settings
-from runrecon.cli.printing import default_folder, protect, tell
+from runrecon.cli import preparing, reporting, sensitivity
+from runrecon.cli.options import Data, Device, DeviceName, Model, Output, Report, Settings
+from runrecon.cli.printing import default_folder, protect, tell, write_report
 from runrecon.errors import InputError
 
 app = typer.Typer(
@@ -21,6 +21,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Exit status: 0 done; 1 did not converge or did not agree; 2 bad input or usage.",
 )
+app.add_typer(preparing.app)
+app.add_typer(reporting.app)
 app.add_typer(sensitivity.app, name="sensitivity")
 
 
@@ -46,6 +48,7 @@ def fit(
     settings: Settings = None,
     device: Device = DeviceName.cpu,
     output: Output = None,
+    report: Report = False,
 ) -> None:
     """Estimate the run and escapement, with standard errors."""
     from runrecon.fitting.result import FILES
@@ -59,6 +62,7 @@ def fit(
     result.save(folder)
     print(summarize(result, notices=False), flush=True)
     tell(f"Results are in {folder}")
+    write_report(result, folder, report)
     raise typer.Exit(0 if result.converged else 1)
 
 

@@ -4,9 +4,14 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import runrecon
 from runrecon.errors import InputError
 from runrecon.tables.layout import wrapped
+
+if TYPE_CHECKING:
+    from runrecon.tables.tabled import Tabled
 
 
 def tell(*messages: str) -> None:
@@ -38,6 +43,23 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 
 def default_folder(model: str, *kind: str) -> Path:
     return Path("results") / "-".join([Path(model).stem, *kind])
+
+
+def write_report(result: Any, folder: Path, asked: bool) -> None:
+    if asked:
+        tell(f"The report is {runrecon.report(result, folder)}")
+
+
+def finish(result: "Tabled", folder: Path | None, inputs: Iterable[Path | None] = ()) -> None:
+    """Save a result, then print it."""
+    tell(*(f"Note: {notice}" for notice in result.notices))
+    if folder:
+        for data in inputs:
+            protect(data, folder, [f"{name}.csv" for name in result._tables()])
+        result.save(folder)
+    print(result._summary(notices=False), flush=True)
+    if folder:
+        tell(f"Results are in {folder}")
 
 
 def protect(data: Path | None, folder: Path, files: Iterable[str]) -> None:

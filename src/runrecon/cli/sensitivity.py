@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from runrecon.cli.options import Data, Device, DeviceName, Model, Output, Settings
-from runrecon.cli.printing import default_folder, progress_bar, protect, tell
+from runrecon.cli.options import Data, Device, DeviceName, Model, Output, Report, Settings
+from runrecon.cli.printing import default_folder, progress_bar, protect, tell, write_report
 from runrecon.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, help="Refit a model many times over, in one batch.")
@@ -34,6 +34,7 @@ def _analysis(name: str) -> Callable[[Callable[..., dict[str, Any]]], None]:
             *,
             settings: Settings = None,
             output: Output = None,
+            report: Report = False,
             device: Device = DeviceName.cpu,
             workers: Workers = None,
             chunk: Chunk = None,
@@ -41,7 +42,7 @@ def _analysis(name: str) -> Callable[[Callable[..., dict[str, Any]]], None]:
             **own: Any,
         ) -> None:
             running = {"device": device.value, "workers": workers, "chunk": chunk, "scheduler": scheduler}
-            _run(name, model, data, settings, output or default_folder(model, name), options(**own), running)
+            _run(name, model, data, settings, output or default_folder(model, name), options(**own), running, report)
 
         *shared, _ = inspect.signature(command).parameters.values()
         own = [item.replace(kind=item.KEYWORD_ONLY) for item in inspect.signature(options).parameters.values()]
@@ -59,6 +60,7 @@ def _run(
     folder: Path,
     options: dict[str, Any],
     running: dict[str, Any],
+    report: bool,
 ) -> None:
     from runrecon import sensitivity
     from runrecon.sensitivity.checkpoints import discard
@@ -78,6 +80,7 @@ def _run(
     discard(folder)
     print(result, flush=True)
     tell(f"Results are in {folder}")
+    write_report(result, folder, report)
     raise typer.Exit(0 if result.base.converged and result.scenarios["converged"].any() else 1)
 
 

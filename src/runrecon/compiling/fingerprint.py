@@ -57,7 +57,7 @@ def model(problem: Problem) -> str:
         x = problem.space.start
         p = problem.unflatten(x)
         terms, quantities = list(problem.terms(p).items()), list(problem.report(p).items())
-        cells = [(t.nll(), t.fitted(), t.residuals()) for _, t in terms if isinstance(t, Term)]
+        cells = [(t.nll(), t.fitted(), t.spread(), t.residuals()) for _, t in terms if isinstance(t, Term)]
         for name, item in terms + quantities:
             labels.append((name, type(item).__name__, str(jax.tree.structure(item))))
         slopes = [jax.jvp(partial(function, problem), (x,), (x,)) for function in (flat_objective, flat_report)]

@@ -28,7 +28,7 @@ def fit(
 
     Args:
         model: A bundled template's name, the path of a template file, or a `Template`.
-        data: A DataFrame or the path of a CSV file. By default, the template's own example.
+        data: A DataFrame or the path of a CSV, TSV or .xlsx file. By default, the template's own example.
         settings: The path of a TOML file, or a dict with the same sections.
         device: "cpu" or "gpu".
 
@@ -61,6 +61,7 @@ def fit_assembly(assembly: Assembly, device: Any) -> tuple[Fit, Optimum]:
         notices=[*assembly.notices, *verdict.notices],
         settings=assembly.settings,
         titles=dict(model.template.titles),
+        roles=dict(model.template.roles),
         input=table.source or None,
         input_sha256=assembly.inputs.sha256,
         template_sha256=model.sha256,

@@ -27,7 +27,8 @@ class Component(eqx.Module):
     name: str = eqx.field(static=True)
     value: Any
     observed: Observations | None = None
-    cells: Any = None  # weight, fitted, residual, nll and influence, stacked
+    cells: Any = None  # weight, fitted, sd, residual, nll and influence, stacked
+    distribution: str = eqx.field(static=True, default="")
 
 
 class Reported(eqx.Module):
@@ -81,8 +82,8 @@ def _component(name: str, term: Term | Array, influences: dict[int, Array]) -> C
     if not isinstance(term, Term):
         return Component(name, total(term))
     influence = influences.get(id(term.observed.values), jnp.full(term.observed.values.shape, jnp.nan))
-    cells = jnp.stack([term.weights(), term.fitted(), term.residuals(), term.nll(), influence])
-    return Component(name, total(term), term.observed, cells)
+    cells = jnp.stack([term.weights(), term.fitted(), term.spread(), term.residuals(), term.nll(), influence])
+    return Component(name, total(term), term.observed, cells, term.distribution())
 
 
 def _influences(problem: Problem, x: Array, covariance: Callable[[Array], Array]) -> dict[int, Array]:

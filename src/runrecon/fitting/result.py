@@ -40,6 +40,7 @@ class Fit:
         notices: How the data and settings were taken, and the parameters set aside.
         settings: The settings in force. Passing them to `fit` repeats the fit.
         titles: Readable names for projects and components.
+        roles: What each component's observations are, as the template states it.
     """
 
     model: str
@@ -54,6 +55,7 @@ class Fit:
     notices: list[str]
     settings: dict[str, Any]
     titles: dict[str, str]
+    roles: dict[str, str]
     input: str | None
     input_sha256: str | None
     template_sha256: str | None
@@ -102,7 +104,7 @@ class Fit:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables as CSV files, and the whole result as `fit.json`, replacing all or none."""
         tables = {name: csv_parts(getattr(self, name.removesuffix(".csv"))) for name in FILES}
-        write_folder(Path(folder), {**tables, "fit.json": to_json(to_record(self))})
+        write_folder(Path(folder), {**tables, "fit.json": to_json(to_record(self))}, results=True)
 
 
 def to_record(fit: Fit) -> dict[str, Any]:

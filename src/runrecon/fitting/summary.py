@@ -1,8 +1,10 @@
 """A fit as text for a terminal or notebook."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from runrecon.model.goal import goal_text, standing
 from runrecon.tables.layout import aligned, number, wrapped
 
 if TYPE_CHECKING:
@@ -27,12 +29,32 @@ def summarize(fit: "Fit", notices: bool = True) -> str:
         heading,
         aligned(["component", "objective"], components),
         _by_row(fit) or _one_by_one(fit),
+        wrapped(goal_verdict(fit, fit.settings["report"]["goal"])),
         "\n".join(map(wrapped, remarks)),
     ]
     return "\n\n".join(filter(None, parts))
 
 
-def _span(lower: float, upper: float) -> str:
+def goal_verdict(fit: "Fit", goal: Sequence[float]) -> str:
+    """The last year's escapement against the goal. Nothing, without a goal or an escapement."""
+    if not goal or "escapement" not in fit.estimates:
+        return ""
+    last = fit.estimates.to_dict("records")[-1]
+    year, estimate = next(iter(last.values())), last["escapement"]
+    ends = [last.get(f"escapement_{end}", math.nan) for end in ("lower", "upper")]
+    if not fit.converged or math.isnan(estimate):
+        return f"There is no verdict on the goal of {goal_text(goal)}: the fit gives no sound escapement for {year}."
+    if math.isnan(ends[0]):
+        certainty = "It has no interval."
+    elif others := [side for end in ends if (side := standing(end, goal)) != standing(estimate, goal)]:
+        certainty = f"Its 95% interval reaches {' and '.join(others).replace('within', 'into')} the goal."
+    else:
+        certainty = "So is the whole of its 95% interval."
+    where = standing(estimate, goal)
+    return f"The {year} escapement of {number(estimate)} is {where} the goal of {goal_text(goal)}. {certainty}"
+
+
+def span(lower: float, upper: float) -> str:
     return "-" if math.isnan(lower) else f"{number(lower)} to {number(upper)}"
 
 
@@ -50,7 +72,7 @@ def _by_row(fit: "Fit") -> str:
             for cell in (
                 number(row[name]),
                 number(row[f"{name}_se"]),
-                _span(row[f"{name}_lower"], row[f"{name}_upper"]),
+                span(row[f"{name}_lower"], row[f"{name}_upper"]),
             )
         ]
         for row in table.to_dict("records")
@@ -70,7 +92,7 @@ def _one_by_one(fit: "Fit") -> str:
             row["quantity"] + (f"[{row['label']}]" if row["label"] else ""),
             number(row["estimate"]),
             number(row["se"]),
-            _span(row["lower"], row["upper"]),
+            span(row["lower"], row["upper"]),
         ]
         for row in fit.reported.head(MOST_ROWS).to_dict("records")
     ]

@@ -88,7 +88,8 @@ def _estimates(items: list[Reported], reported: Frame, table: Table) -> Frame:
 
 def residuals(components: Sequence[Component], row: str) -> Frame:
     """One row for each observation, those left out included."""
-    names = ["component", "project", row, "detail", "observed", "weight", "fitted", "residual", "nll", "influence"]
+    labels = ["component", "project", row, "detail", "distribution"]
+    names = [*labels, "observed", "weight", "fitted", "sd", "residual", "nll", "influence"]
     parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
     for component in components:
         block = component.observed
@@ -101,8 +102,9 @@ def residuals(components: Sequence[Component], row: str) -> Frame:
             np.array(block.projects, dtype=object)[columns],
             np.array(block.rows, dtype=object)[rows],
             np.array(block.details, dtype=object)[columns],
+            np.full(rows.size, component.distribution, dtype=object),
             *(cells.reshape(shape)[rows, columns] for cells in (block.values, *component.cells)),
         ]
         for name, value in zip(names, values, strict=True):
             parts[name].append(value)
-    return {name: _joined(parts[name], object if name in names[:4] else float) for name in names}
+    return {name: _joined(parts[name], object if name in labels else float) for name in names}

@@ -1,7 +1,8 @@
 """Putting a template, a table and settings together. Nothing is compiled here."""
 
+import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -9,15 +10,17 @@ import numpy as np
 
 from runrecon.errors import InputError, refuse
 from runrecon.model.controls import Control, resolve_controls
+from runrecon.model.goal import resolve_goal
 from runrecon.model.leave_out import resolve_leave_out, without
 from runrecon.model.loading import Model, ModelSource, blaming, load_model
 from runrecon.model.parameters import Parameter, resolve_parameters
 from runrecon.model.problem import Problem, changed
 from runrecon.model.settings import FORMAT, Settings, SettingsSource, read_settings
 from runrecon.model.weights import resolve_weights, reweighted
-from runrecon.tables.reading import TableSource, read_sheet
+from runrecon.tables.columns import Header
+from runrecon.tables.reading import TableSource
 from runrecon.tables.table import Table
-from runrecon.tables.validation import validate
+from runrecon.tables.validation import examine
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Inputs:
     table: Table
     sha256: str | None
     settings: Settings
+    header: Header = field(default_factory=Header)
 
 
 @dataclass(frozen=True)
@@ -52,24 +56,38 @@ def read_inputs(source: ModelSource, data: TableSource | None, settings: Setting
         if data is not None:
             raise InputError(f"{model.name} declares no columns, so it takes no data. Leave the data out.")
         return Inputs(model, Table("", None, (), {}), None, read_settings(settings))
-    sheet = read_sheet(model.example() if data is None else data, template.index)
-    return Inputs(model, validate(sheet, template.columns, template.index), sheet.sha256, read_settings(settings))
+    reading = examine(model.example() if data is None else data, template.columns, template.index)
+    inputs = Inputs(model, reading.table, reading.sha256, read_settings(settings), reading.header)
+    if reading.table.faults:
+        # The sound rows go on, only so that what the template finds in them joins the same message.
+        table, given = replace(inputs.table, faults=[]), replace(inputs.settings, faults=[], shortened=True)
+        with contextlib.suppress(InputError):
+            _assemble(inputs, table, given)
+        refuse(table.source, [*inputs.table.faults, *table.faults, *given.faults])
+    return inputs
 
 
 def assemble(inputs: Inputs) -> Assembly:
-    template = inputs.model.template
     table = replace(inputs.table, notices=list(inputs.table.notices), faults=[])
-    settings = replace(inputs.settings, notices=[], faults=[])
-    with blaming(inputs.model.path), jax.enable_x64(True):
-        controls, controls_in_force = resolve_controls(_declared(template.controls(table), Control), settings)
-        data = jax.tree.map(_as_array, template.prepare(table, controls))
-        refuse(table.source, table.faults)
-        left_out = resolve_leave_out(data, template.leave_out, settings)
-        weights = resolve_weights(data, settings)
-        data = reweighted(without(data, left_out), weights)
-        space = resolve_parameters(_declared(template.parameters(data, controls), Parameter), settings)
-    given = settings.controls or settings.leave_out or settings.weights or settings.parameters
-    refuse(settings.source if given else table.source or inputs.model.name, settings.faults)
+    return _assemble(inputs, table, replace(inputs.settings, notices=[], faults=[]))
+
+
+def _assemble(inputs: Inputs, table: Table, settings: Settings) -> Assembly:
+    template = inputs.model.template
+    try:
+        with blaming(inputs.model.path), jax.enable_x64(True):
+            controls, controls_in_force = resolve_controls(_declared(template.controls(table), Control), settings)
+            data = jax.tree.map(_as_array, template.prepare(table, controls))
+            left_out = resolve_leave_out(data, template.leave_out, settings)
+            weights = resolve_weights(data, settings)
+            data = reweighted(without(data, left_out), weights)
+            space = resolve_parameters(_declared(template.parameters(data, controls), Parameter), settings)
+    except InputError:
+        refuse(table.source, table.faults)  # Refused data are the likelier cause.
+        raise
+    goal = resolve_goal(template.goal, settings)
+    sources = [table.source] * bool(table.faults) + [settings.source] * bool(settings.faults and settings.given)
+    refuse(" with ".join(sources) or table.source or inputs.model.name, [*table.faults, *settings.faults])
     in_force = {
         "format": FORMAT,
         "controls": controls_in_force,
@@ -79,8 +97,9 @@ def assemble(inputs: Inputs) -> Assembly:
             name: {key: np.asarray(value).item() for key, value in changes.items()}
             for name, changes in settings.parameters.items()
         },
+        "report": {"goal": goal},
     }
-    notices = (*template.notes, *table.notices, *settings.notices)
+    notices = tuple(dict.fromkeys([*template.notes, *table.notices, *settings.notices]))
     return Assembly(inputs, Problem(template, data, controls, space, table.rows), in_force, notices)
 
 

@@ -70,6 +70,14 @@ class Term(eqx.Module):
         """The mean, or for a lognormal the median."""
 
     @abstractmethod
+    def spread(self) -> Array:
+        """The SD, on the log scale for a lognormal."""
+
+    @abstractmethod
+    def distribution(self) -> str:
+        """Its name. Objectives can be compared only under the same names, since these say what is left out."""
+
+    @abstractmethod
     def residuals(self) -> Array:
         """(observed - fitted) / SD, on the log scale for a lognormal."""
 
@@ -106,6 +114,13 @@ class _Gaussian(Term):
     def fitted(self) -> Array:
         return self._everywhere(jnp.exp(self.mean) if self.logged else self.mean)
 
+    def spread(self) -> Array:
+        return self._everywhere(self._sd())
+
+    def distribution(self) -> str:
+        variant = ", concentrated" if self.sd is None else "" if self.log_sd else ", known SD"
+        return ("lognormal" if self.logged else "normal") + variant
+
     def residuals(self) -> Array:
         observed = jnp.log(self.observed.values) if self.logged else self.observed.values
         return (observed - self.mean) / self._sd()
@@ -133,8 +148,14 @@ class _NegativeBinomial(Term):
     def fitted(self) -> Array:
         return self._everywhere(self.mean)
 
+    def spread(self) -> Array:
+        return self._everywhere(jnp.sqrt(self.mean + self.mean**2 / self.size))
+
+    def distribution(self) -> str:
+        return "negative binomial"
+
     def residuals(self) -> Array:
-        return (self.observed.values - self.mean) / jnp.sqrt(self.mean + self.mean**2 / self.size)
+        return (self.observed.values - self.mean) / self.spread()
 
     def draw(self, key: Array) -> Array:
         first, second = jax.random.split(key)

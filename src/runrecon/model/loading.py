@@ -18,6 +18,7 @@ from runrecon import bundled
 from runrecon.errors import InputError, suggestion
 from runrecon.model.template import Template
 from runrecon.tables.files import decode, read_bytes
+from runrecon.tables.validation import read_table
 
 ModelSource = str | os.PathLike[str] | Template
 
@@ -66,7 +67,12 @@ def load_model(model: ModelSource) -> Model:
 
 def example_data(model: ModelSource) -> pd.DataFrame:
     """The data that a model is fitted to by default, to look at or to change."""
-    return pd.read_csv(load_model(model).example())
+    loaded = load_model(model)
+    path = loaded.example()
+    if path.is_relative_to(bundled.DATA):
+        return pd.read_csv(path)
+    table = read_table(path, loaded.template.columns, loaded.template.index)
+    return pd.DataFrame(({table.index: table.rows} if table.index else {}) | table.columns)
 
 
 @lru_cache(maxsize=32)

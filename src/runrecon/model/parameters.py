@@ -11,8 +11,10 @@ import numpy as np
 from runrecon.errors import InputError, listing, suggestion
 from runrecon.model.settings import Settings, is_number
 from runrecon.model.values import Layout, as_axes, element_names, shape_of, spread
+from runrecon.tables import limits
 
-FIELDS = ("start", "lower", "upper", "phase", "fixed")
+FIELDS = ("start", "lower", "upper", "phase", "fixed")  # What settings may change
+ROWS = (*FIELDS, "at_least")
 
 
 class Parameter:
@@ -27,6 +29,7 @@ class Parameter:
         upper: The upper bound.
         phase: The phase, from 1, in which estimation begins. As in ADMB, a negative one fixes the start.
         fixed: Hold the parameter at this value. NaN leaves an element free.
+        at_least: What the data show it to exceed. Unlike `lower` this only checks: a smaller `upper` is refused.
         about: What it is. Messages quote it.
     """
 
@@ -38,13 +41,14 @@ class Parameter:
         upper: Any = math.inf,
         phase: Any = 1,
         fixed: Any = math.nan,
+        at_least: Any = -math.inf,
         about: str = "",
     ) -> None:
         self.axes, self.about = as_axes(axes), about
-        table = np.empty((len(FIELDS), *shape_of(self.axes)))
-        for i, value in enumerate((start, lower, upper, phase, fixed)):
-            table[i] = value if isinstance(value, int | float) else spread(value, self.axes, FIELDS[i])
-        self.table = table.reshape(len(FIELDS), -1)  # A row for each of FIELDS
+        table = np.empty((len(ROWS), *shape_of(self.axes)))
+        for i, value in enumerate((start, lower, upper, phase, fixed, at_least)):
+            table[i] = value if isinstance(value, int | float) else spread(value, self.axes, ROWS[i])
+        self.table = table.reshape(len(ROWS), -1)
         if any(value % 1 != 0 or value == 0 for value in set(self.table[FIELDS.index("phase")].tolist())):
             raise InputError(f"phase={phase!r} must be 1, 2, 3 and so on, or negative to fix the parameter.")
 
@@ -69,9 +73,11 @@ def resolve_parameters(declared: Mapping[str, Parameter], settings: Settings) ->
     """Apply the settings, refuse what is impossible, and move stray starts inside their bounds."""
     layout = tuple((name, parameter.axes) for name, parameter in declared.items())
     names = element_names(layout)
+    if len(names) > limits.PARAMETERS:
+        raise InputError(f"The model has {len(names):,} parameters, over the limit of {limits.PARAMETERS:,}.")
     blocks = np.repeat(np.array(list(declared), object), [parameter.table.shape[1] for parameter in declared.values()])
-    table = np.concatenate([np.empty((len(FIELDS), 0)), *(parameter.table for parameter in declared.values())], axis=1)
-    fields = dict(zip(FIELDS, table, strict=True))
+    table = np.concatenate([np.empty((len(ROWS), 0)), *(parameter.table for parameter in declared.values())], axis=1)
+    fields = dict(zip(ROWS, table, strict=True))
     fields["fixed"] = np.where((fields["phase"] < 0) & np.isnan(fields["fixed"]), fields["start"], fields["fixed"])
     fields["phase"] = np.maximum(fields["phase"], 1)
 
@@ -88,8 +94,9 @@ def resolve_parameters(declared: Mapping[str, Parameter], settings: Settings) ->
     start, lower, upper = np.where(free, fields["start"], fields["fixed"]), fields["lower"], fields["upper"]
     inside = np.isfinite(start) & (lower <= start) & (start <= upper)
     movable = ~inside & free & np.isfinite(start) & (lower <= upper)
-    for i in np.flatnonzero(~inside & ~movable):
-        settings.faults.append(_impossible(names[i], declared[blocks[i]].about, start[i], lower[i], upper[i]))
+    least = np.where(fields["at_least"] > upper, fields["at_least"], lower)
+    for i in np.flatnonzero((~inside & ~movable) | (least > upper)):
+        settings.faults.append(_impossible(names[i], declared[blocks[i]].about, start[i], least[i], upper[i]))
     if movable.any():
         moved = moved_inside(start[movable], lower[movable], upper[movable])
         changes = zip(np.array(names)[movable], start[movable], moved, strict=True)
@@ -152,7 +159,7 @@ def _impossible(name: str, about: str, value: float, lower: float, upper: float)
     place = f"[parameters.{name.partition('[')[0]}]"
     if not lower <= upper:
         return (
-            f"{described} has a lower bound of {lower:.6g}, above its upper bound of {upper:.6g}. "
+            f"{described} must be at least {lower:.6g}, which is above its upper bound of {upper:.6g}. "
             f"Check the data, or raise `upper` under {place} in the settings."
         )
     if not math.isfinite(value):

@@ -14,7 +14,7 @@ from runrecon.tables.files import decode, read_bytes
 
 SettingsSource = str | os.PathLike[str] | Mapping[str, Any] | None
 FORMAT = 1
-SECTIONS = ("controls", "leave_out", "weights", "parameters")
+SECTIONS = ("controls", "leave_out", "weights", "parameters", "report")
 
 
 @dataclass
@@ -26,9 +26,14 @@ class Settings:
     leave_out: Mapping[str, Any] = field(default_factory=dict)
     weights: Mapping[str, Any] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    report: Mapping[str, Any] = field(default_factory=dict)
     faults: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     shortened: bool = False  # The settings were checked against a longer table, and may name rows that are gone.
+
+    @property
+    def given(self) -> bool:
+        return any(getattr(self, section) for section in SECTIONS)
 
     def unknown(self, fault: str) -> None:
         """Refuse a name or label that the model does not have."""

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from runrecon.errors import InputError
 from runrecon.model.controls import Control
@@ -50,6 +50,9 @@ class Template:
             with spaces between, which then move together.
         title: The model's name in summaries.
         titles: Readable names for projects and components.
+        roles: What a component's observations are, for the report: "run" for independent estimates of the run,
+            "escapement" for counts that are proportional to the escapement.
+        goal: The default escapement goal: its lower end, and its upper end if it has one.
         notes: Remarks that accompany every fit.
         example: The default data file, relative to the template's folder or the bundled data.
     """
@@ -65,6 +68,8 @@ class Template:
     start_ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     title: str = ""
     titles: Mapping[str, str] = field(default_factory=dict)
+    roles: Mapping[str, Literal["run", "escapement"]] = field(default_factory=dict)
+    goal: Sequence[float] = ()
     notes: Sequence[str] = ()
     example: str | None = None
 

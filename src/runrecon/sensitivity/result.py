@@ -79,7 +79,7 @@ class Sensitivity:
             "base": to_record(self.base),
         }
         tables = {f"{name}.csv": csv_parts(getattr(self, name)) for name in (*LARGE, "summary")}
-        write_folder(Path(folder), {**tables, "sensitivity.json": to_json(record)})
+        write_folder(Path(folder), {**tables, "sensitivity.json": to_json(record)}, results=True)
 
 
 def _cell(name: Any, value: Any) -> str:

@@ -22,6 +22,7 @@ class Columns:
         minimum: The smallest value allowed; None allows any. The default refuses codes such as -999.
         maximum: The largest value allowed.
         whole: Refuse fractions.
+        count: The values are numbers of fish or the like, so 12,345 does not mean 12.345.
         blank: An empty cell is "missing" (NaN), counts as "zero" with a notice, or is "refused".
         zero: A zero is a "value", or stands for "missing", with a notice.
         needs: Columns that must be positive in every row where this one is.
@@ -35,6 +36,7 @@ class Columns:
     minimum: float | None = 0.0
     maximum: float | None = None
     whole: bool = False
+    count: bool = False
     blank: Literal["missing", "zero", "refused"] = "missing"
     zero: Literal["value", "missing"] = "value"
     needs: str | Sequence[str] = ()
@@ -49,6 +51,11 @@ def as_names(names: str | Sequence[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
 
+def folded(name: str) -> str:
+    """Names are the same whatever their case, and with a space for an underscore."""
+    return name.casefold().replace(" ", "_")
+
+
 def matches(pattern: str, name: str) -> bool:
     return bool(re.fullmatch(re.escape(pattern).replace(r"\*", "[^.]+"), name, re.IGNORECASE))
 
@@ -59,6 +66,8 @@ class Header:
 
     rules: dict[str, Columns] = field(default_factory=dict)
     positions: dict[str, int] = field(default_factory=dict)
+    unused: list[str] = field(default_factory=list)
+    absent: dict[str, str] = field(default_factory=dict)  # Optional columns, with what they would hold
     faults: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
 
@@ -67,13 +76,11 @@ def match_header(cells: Sequence[str], declared: Sequence[Columns]) -> Header:
     """Find each declared column, and account for every column of the file."""
     header = Header()
     unclaimed: dict[str, int] = {}
-    for position, cell in enumerate(cells):
-        if cell and unclaimed.setdefault(cell.casefold(), position) != position:
-            header.faults.append(f"The column {cell} appears twice. Remove or rename one.")
+    twice = [cell for i, cell in enumerate(cells) if cell and unclaimed.setdefault(folded(cell), i) != i]
     header.rules = {name: rule for rule in declared for name in as_names(rule.names)}
     for name in header.rules:
-        if name.casefold() in unclaimed:
-            header.positions[name] = unclaimed.pop(name.casefold())
+        if folded(name) in unclaimed:
+            header.positions[name] = unclaimed.pop(folded(name))
     absent = [name for name in header.rules if name not in header.positions]
 
     for rule in declared:
@@ -86,14 +93,17 @@ def match_header(cells: Sequence[str], declared: Sequence[Columns]) -> Header:
                     f"{name} is not one of the template's usual columns; it is used as well ({rule.about})."
                     + (f" Did you mean {match}?" if match else "")
                 )
-    _account_for_the_rest(header, absent, [cells[position] for position in unclaimed.values()])
+    header.faults += [
+        f"The column {cell} appears twice. Remove or rename one." for cell in twice if folded(cell) not in unclaimed
+    ]
+    header.unused = [cells[position] for position in unclaimed.values()]
+    _account_for_the_rest(header, absent, header.unused)
     return header
 
 
 def _account_for_the_rest(header: Header, absent: list[str], unused: list[str]) -> None:
     groups_begun = {header.rules[name].optional for name in header.positions} - {True}
     misspelt = {match: cell for cell in unused if (match := nearest(cell, absent, cutoff=0.75))}
-    spared = []
     for name in absent:
         rule = header.rules[name]
         missing = f"The column {name} ({rule.about}) is missing"
@@ -104,10 +114,10 @@ def _account_for_the_rest(header: Header, absent: list[str], unused: list[str]) 
         elif not rule.pattern and (not rule.optional or rule.optional in groups_begun):
             header.faults.append(f"{missing}. Add it to the table.")
         else:
-            spared.append(name)
+            header.absent[name] = rule.about
             if rule.pattern:
                 del header.rules[name]
-    if spared:
-        header.notices.append(f"Optional columns not in the data: {listing(spared, 40)}.")
+    if header.absent:
+        header.notices.append(f"Optional columns not in the data: {listing(header.absent, 40)}.")
     if unused:
         header.notices.append(f"Columns that this model does not use: {listing(unused, 40)}.")

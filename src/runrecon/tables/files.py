@@ -1,17 +1,20 @@
 """Reading a user's file as bytes and as text."""
 
 import codecs
+import re
 from pathlib import Path
 
 from runrecon.errors import InputError, nearest
+from runrecon.tables import limits
 
 
-def read_bytes(path: Path, what: str) -> bytes:
+def read_bytes(path: Path, what: str, most: int = limits.FILE_BYTES) -> bytes:
     """The file's content. `what` says in messages which of the user's files is meant."""
     if path.is_dir():
         raise InputError(f"The {what} {path} is a folder. Give the path of a file.")
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            content = file.read(min(most + 1, path.stat().st_size or limits.FILE_BYTES + 1))
     except FileNotFoundError:
         match = nearest(path.name, (other.name for other in path.parent.glob("*")), cutoff=0.8)
         remedy = f"Did you mean {path.with_name(match)}?" if match else "Check the path."
@@ -20,6 +23,9 @@ def read_bytes(path: Path, what: str) -> bytes:
         raise InputError(
             f"The {what} {path} cannot be read: {error.strerror}. Close it in other programs and check its permissions."
         ) from None
+    if len(content) > most:
+        raise InputError(f"The {what} {path} is over the limit of {most // 2**20} MB. Check that it is the right file.")
+    return content
 
 
 def decode(content: bytes, path: Path) -> str:
@@ -28,6 +34,8 @@ def decode(content: bytes, path: Path) -> str:
         encodings = ["utf-32"]
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encodings = ["utf-16"]
+    elif content[:200].count(0) > 0.4 * len(content[:200]):
+        encodings = ["utf-16-le" if content[0] else "utf-16-be"]
     else:
         encodings = ["utf-8-sig", "cp1252"]
     for encoding in encodings:
@@ -35,8 +43,9 @@ def decode(content: bytes, path: Path) -> str:
             text = content.decode(encoding)
         except UnicodeDecodeError:
             continue
+        text = text.rstrip("\0")
         if "\0" not in text:
-            return text.rstrip("\x1a")
+            return re.sub(r"\x1a+\s*\Z", "", text)
     raise InputError(
         f"{path} is not a text file in a known encoding. Save it as UTF-8 text "
         "(for a table in Excel: Save As, CSV UTF-8)."

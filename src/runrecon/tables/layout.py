@@ -2,14 +2,18 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def number(value: float) -> str:
-    """Whole and with thousands separators if large, else to five digits; "-" for NaN."""
+def number(value: float, digits: int = 5) -> str:
+    """Whole and with thousands separators if large, else to these digits; "-" for NaN."""
     if math.isnan(value):
         return "-"
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.5g}"
+    return f"{value:,.0f}" if 999.5 <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -> str:
@@ -26,3 +30,27 @@ def aligned(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1)
 
 def wrapped(text: str) -> str:
     return textwrap.fill(text, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+
+
+def cell_text(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "NO"
+    return number(value) if isinstance(value, float) else "-" if value is None else str(value)
+
+
+def frame_text(table: "pd.DataFrame", left: int = 1, most: int = 60) -> str:
+    """A DataFrame, cut short with a count where it would run on."""
+    rows = [[cell_text(value) for value in row] for row in table.head(most).astype(object).to_numpy().tolist()]
+    cut = f"\n(the first {most} of {len(table):,} rows)" if len(table) > most else ""
+    return aligned([str(name) for name in table.columns], rows, left) + cut
+
+
+def spans(years: Iterable[Any]) -> str:
+    """'1976, 1978-1981, 1990'"""
+    runs: list[list[Any]] = []
+    for year in years:
+        if runs and isinstance(year, int) and runs[-1][-1] == year - 1:
+            runs[-1][1:] = [year]
+        else:
+            runs.append([year])
+    return ", ".join("-".join(map(str, run)) for run in runs)

@@ -1,69 +1,110 @@
-"""From a delimited file or a DataFrame to a sheet of text cells."""
+"""From a file or a DataFrame to a sheet: text cells under the row that names the columns."""
 
-import csv
 import hashlib
-import io
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import pandas as pd
 
-from runrecon.errors import InputError
+from runrecon.errors import InputError, listing
+from runrecon.tables.delimited import text_grids
 from runrecon.tables.files import decode, read_bytes
+from runrecon.tables.grid import Grid, Rows
+from runrecon.tables.numbers import bare
+from runrecon.tables.workbook import workbook_grids
 
 TableSource = str | os.PathLike[str] | pd.DataFrame
+SEARCHED = 60  # The column names are looked for in this many rows.
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """Trimmed cells under a header. `rows` is keyed by the row number that the user sees."""
+    """`above` and `rows` are what stands above and below the header. See `Grid` for `plain` and `ragged`."""
 
     source: str
     sha256: str
     header: list[str]
-    rows: dict[int, list[str]]
+    above: Rows
+    rows: Rows
+    plain: bool
+    ragged: bool
 
 
-def read_sheet(data: TableSource, index: str | None) -> Sheet:
-    """Read a path or a DataFrame, whose own index counts as a column if it is named `index`."""
+@dataclass(frozen=True)
+class _Candidate:
+    grid: Grid
+    top: Rows
+    header: int
+    score: int
+
+
+def column_name(cell: str) -> str:
+    """R turns a byte-order mark into the start of the first name, and ADMB users put # before theirs."""
+    return " ".join(re.sub(r"^(\u00ef\.\.|\u00ef\u00bb\u00bf|X\.U\.FEFF\.|#\s*)", "", bare(cell)).split())
+
+
+def read_sheet(data: TableSource, known: Callable[[str], bool], expected: str, most_rows: int | None = None) -> Sheet:
+    """Read the table whose header has the most `known` names. That settles the delimiter, the sheet and the row.
+
+    Args:
+        expected: Some of those names, for the message if none is found.
+        most_rows: Read no farther than this. The caller refuses a sheet that is so long.
+    """
+    content, grids = _grids(data, known)
+    candidates, errors = [], []
+    for grid in grids:
+        try:
+            top = dict(islice(grid.rows, SEARCHED))
+        except InputError as error:
+            errors.append(error)
+            continue
+        scores = {number: sum(map(known, set(map(column_name, cells)))) for number, cells in top.items()}
+        if top:
+            row = max(scores, key=scores.__getitem__)
+            candidates.append(_Candidate(grid, top, row, scores[row]))
+    best = max(candidates, key=lambda candidate: candidate.score, default=None)
+    if errors and (best is None or best.score <= 1):
+        raise errors[0]
+    if best is not None and best.score == 0:
+        raise InputError(
+            f"{best.grid.source}: no row names the columns ({expected}); the first reads "
+            f"{listing(best.top[best.header], 6)[:120]!r}. Put the column names above the numbers."
+        )
+    if best is None or best.header == max(best.top):
+        source = (best.grid if best else grids[0]).source
+        raise InputError(f"{source} holds no data. It needs a row of column names and rows of numbers.")
+    rivals = {other.grid.source for other in candidates if other.score > max(1, best.score / 2) or other is best}
+    if len(rivals) > 1:
+        raise InputError(f"Several sheets hold such a table. Give one of these as the path: {listing(sorted(rivals))}.")
+
+    grid, header = best.grid, [column_name(cell) for cell in best.top[best.header]]
+    above = {number: cells for number, cells in best.top.items() if number < best.header}
+    rows = {number: cells for number, cells in best.top.items() if number > best.header}
+    rows.update(islice(grid.rows, most_rows))
+    return Sheet(grid.source, hashlib.sha256(content).hexdigest(), header, above, rows, grid.plain, grid.ragged)
+
+
+def split_path(data: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """book.xlsx#2024 names a sheet."""
+    named = re.fullmatch(r"(.*\.xls[xm])#(.+)", os.fspath(data), re.IGNORECASE)
+    return (Path(named[1]), named[2]) if named and not Path(data).exists() else (Path(data), None)
+
+
+def _grids(data: TableSource, known: Callable[[str], bool]) -> tuple[bytes, list[Grid]]:
     if isinstance(data, pd.DataFrame):
-        if index and str(data.index.name).casefold() == index.casefold() and data.index.name not in data:
-            data = data.reset_index()
-        content = data.to_csv(index=False, lineterminator="\n").encode()
-        return _split("The DataFrame", content, content.decode(), ",", first_row=0)
+        named = data.index.name is not None and known(str(data.index.name)) and data.index.name not in data
+        text = data.to_csv(index=named, lineterminator="\n")
+        return text.encode(errors="replace"), text_grids("The DataFrame", text, first=0)[:1]
     if not isinstance(data, str | os.PathLike):
         raise InputError(f"The data must be a path or a pandas DataFrame, not {type(data).__name__}.")
-    path = Path(data)
+    path, sheet = split_path(data)
     content = read_bytes(path, "data file")
-    text = decode(content, path)
-    header = next((line for line in text.splitlines() if line.strip()), "")
-    return _split(str(path), content, text, max(",\t;", key=header.count), first_row=1)
-
-
-def _split(source: str, content: bytes, text: str, delimiter: str, first_row: int) -> Sheet:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    try:
-        lines = {number: [cell.strip() for cell in line] for number, line in enumerate(reader, first_row)}
-    except csv.Error as error:
-        raise InputError(
-            f"{source}, row {reader.line_num}: this is not a CSV table ({error}). Look for a stray quote."
-        ) from None
-    rows = {number: cells for number, cells in lines.items() if any(cells)}
-    if len(rows) < 2:
-        raise InputError(f"{source} holds no data. It needs a row of column names and rows of numbers.")
-    header = rows.pop(min(rows))
-    if delimiter != ",":
-        _refuse_ambiguous_points(source, rows)
-    return Sheet(source, hashlib.sha256(content).hexdigest(), header, rows)
-
-
-def _refuse_ambiguous_points(source: str, rows: dict[int, list[str]]) -> None:
-    """Where tabs or semicolons part the cells, 1.234 may be a thousand and more, unless a 0.5 settles it."""
-    pointed = [(row, cell) for row, cells in rows.items() for cell in cells if re.fullmatch(r"-?\d*\.\d+", cell)]
-    if pointed and all(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell) for _, cell in pointed):
-        raise InputError(
-            f"{source}, row {pointed[0][0]}: {pointed[0][1]!r} is ambiguous: the point may mark thousands or decimals. "
-            "Remove thousands separators, or if these are decimals, save the file with commas between the cells."
-        )
+    if content.startswith(b"PK\3\4"):
+        return content, workbook_grids(str(path), content, sheet)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old .xls workbook, or has a password. Save it as .xlsx without one, or as CSV.")
+    return content, text_grids(str(path), decode(content, path))

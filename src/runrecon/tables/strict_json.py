@@ -41,7 +41,7 @@ def from_json(values: list[Any]) -> np.ndarray:
 @contextmanager
 def reading_record(path: Path, version: int) -> Iterator[dict[str, Any]]:
     """A saved result's JSON. Whatever is amiss in it, found here or by the caller, gets one clear error."""
-    content = read_bytes(path, "saved result")
+    content = read_bytes(path, "saved result", most=2**32)
     try:
         record = json.loads(content)
         if record["format"] != version:

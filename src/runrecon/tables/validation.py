@@ -1,117 +1,150 @@
-"""From a sheet of text to a table of numbers, by the template's rules, with all faults in one error."""
+"""From a sheet of text to a table of numbers, by the template's rules, with all faults gathered."""
 
 import math
-import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from runrecon.errors import listing, refuse
-from runrecon.tables.columns import Columns, Header, as_names, match_header
-from runrecon.tables.reading import Sheet
+from runrecon.errors import InputError, listing, refuse
+from runrecon.tables import limits
+from runrecon.tables.columns import Columns, Header, as_names, folded, match_header, matches
+from runrecon.tables.framing import Body, find_body, row_label, with_row_names
+from runrecon.tables.numbers import Notation, bare, find_notation, is_numeral, shows_fractions
+from runrecon.tables.reading import Sheet, TableSource, read_sheet
 from runrecon.tables.table import Table
 
-# Stricter than float(), which also takes "inf", "1_000" and digits of other scripts.
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_BLANKS = {"", "na", "n/a", "#n/a", "nan"}
+
+@dataclass(frozen=True)
+class Reading:
+    """A table and how it was come by. Its `faults` are yet to be raised; it holds only the rows without any."""
+
+    table: Table
+    sha256: str
+    header: Header
 
 
-def validate(sheet: Sheet, declared: Sequence[Columns], index: str | None) -> Table:
-    """The sheet's numbers, in the order of the `index` column where the template has one."""
+def read_table(data: TableSource, declared: Sequence[Columns], index: str | None) -> Table:
+    """The numbers, in the order of the `index` column if there is one."""
+    table = examine(data, declared, index).table
+    refuse(table.source, table.faults)
+    return table
+
+
+def examine(data: TableSource, declared: Sequence[Columns], index: str | None) -> Reading:
     if index:
-        about = "one row for each"
-        declared = [Columns(index, about, maximum=1e9, whole=True, blank="refused"), *declared]
+        declared = [Columns(index, "one row for each", maximum=1e9, whole=True, blank="refused"), *declared]
+    names = [name for rule in declared for name in as_names(rule.names)]
+    wanted, patterns = set(map(folded, names)), [rule.pattern for rule in declared if rule.pattern]
+
+    def known(name: str) -> bool:
+        return folded(name) in wanted or any(matches(pattern, name) for pattern in patterns)
+
+    sheet = read_sheet(data, known, listing(names or patterns, 6), 2 * limits.YEARS if index else None)
+    sheet = replace(sheet, header=with_row_names(sheet))
     header = match_header(sheet.header, declared)
-    if not header.positions:
-        found = f"The first row holds none of this model's columns ({listing(header.rules, 6)})"
-        refuse(sheet.source, [f"{found}; it reads {listing(sheet.header, 6)!r}. Put the column names first."])
-    faults = header.faults
-    rows = _aligned_rows(sheet, faults)
-    places = [_place(number, cells, header, index) for number, cells in rows.items()]
+    body = find_body(sheet, set(header.positions.values()), header.positions.get(index or ""))
+    if index and (len(body.rows) > limits.YEARS or len(sheet.rows) >= 2 * limits.YEARS):
+        raise InputError(f"{sheet.source} is over the limit of {limits.YEARS:,} rows. Give one row for each {index}.")
+    if sum(bool(header.rules[name].pattern) for name in header.positions) > limits.PROJECTS:
+        raise InputError(f"{sheet.source} is over the limit of {limits.PROJECTS} projects. Remove or pool some.")
+    return Reading(_table(sheet, header, body, index), sheet.sha256, header)
 
-    columns = {name: np.full(len(rows), np.nan) for name in header.rules}
-    faulty = set()
-    for name, position in header.positions.items():
-        for row, cells in enumerate(rows.values()):
-            try:
-                columns[name][row] = _number(cells[position], header.rules[name])
-            except ValueError as error:
-                faults.append(f"{places[row]}, column {name}: {error}")
-                faulty.add((name, row))
-    faults += _unmet_needs(columns, header, places, faulty)
-    labels = columns.pop(index) if index else np.arange(1.0, len(rows) + 1)
-    faults += _repeats(labels, list(rows), index)
-    refuse(sheet.source, faults)
 
-    order = np.argsort(labels)
-    sorted_labels = tuple(int(label) for label in labels[order])
-    table = Table(sheet.source, index, sorted_labels, {name: cells[order] for name, cells in columns.items()})
-    table.notices += header.notices
-    _note_gaps(table)
+def _table(sheet: Sheet, header: Header, body: Body, index: str | None) -> Table:
+    texts = {name: [cells[place] for cells in body.rows.values()] for name, place in header.positions.items()}
+    places = [f"Row {number}" for number in body.rows]
+    if index in texts:
+        places = [
+            f"{place} ({index} {cell[:20]})" if cell else place
+            for place, cell in zip(places, texts[index], strict=True)
+        ]
+        texts[index] = [row_label(cell) for cell in texts[index]]
+    found = read_numbers(texts, header.rules, sheet.plain)
+    columns = {name: np.full(len(places), np.nan) for name in header.rules} | found.columns
+    cell_faults = found.faults | _unmet_needs(columns, header, found.faults)
+    labels = columns.pop(index) if index else np.arange(1.0, len(places) + 1)
+    faults = [
+        *header.faults,
+        *body.faults,
+        *(f"{places[row]}, column {name}: {fault}" for (row, name), fault in sorted(cell_faults.items())),
+        *_repeats(labels, list(body.rows), index),
+    ]
+    if header.faults:
+        refuse(sheet.source, faults)
+
+    sound = ~np.isin(np.arange(len(labels)), [row for row, _ in cell_faults])
+    rows, order = np.unique(labels[sound], return_index=True)
+    columns = {name: cells[sound][order] for name, cells in columns.items()}
+    table = Table(sheet.source, index, tuple(map(int, rows)), columns, faults=faults)
+    table.notices += [*body.notices, *found.notices, *header.notices]
+    for position in np.flatnonzero(np.diff(table.rows) > 1):
+        table.notices.append(f"{index} jumps from {table.rows[position]} to {table.rows[position + 1]}.")
     for name in table.columns:
         if name in header.positions:
             _settle_blanks_and_zeros(table, name, header.rules[name])
     return table
 
 
-def _aligned_rows(sheet: Sheet, faults: list[str]) -> dict[int, list[str]]:
-    """The rows as wide as the header. In any other row, a value may stand under the wrong name."""
-    width = max(position for position, name in enumerate(sheet.header) if name) + 1
-    usual = max(width, min(len(sheet.header), *map(len, sheet.rows.values())))
-    rows = {}
-    for number, cells in sheet.rows.items():
-        if len(cells) < width or any(cells[width:]) or len(cells) > max(usual, len(sheet.header)):
-            faults.append(
-                f"Row {number} (it begins {cells[0]!r}) has {len(cells)} cells, but the header names {width} "
-                "columns. Give every column one cell, and write numbers without thousands separators."
-            )
-        else:
-            rows[number] = cells
-    for position, name in enumerate(sheet.header[1:width], 1):  # R puts row names in an unnamed first column.
-        if not name and any(cells[position] for cells in rows.values()):
-            faults.append(f"Column {position + 1} holds values but has no name. Name it, or remove it.")
-    return rows
+@dataclass(frozen=True)
+class Numbers:
+    columns: dict[str, np.ndarray]
+    faults: dict[tuple[int, str], str]  # By row position and column
+    notices: list[str]
 
 
-def _place(number: int, cells: list[str], header: Header, index: str | None) -> str:
-    label = cells[header.positions[index]] if index in header.positions else ""
-    return f"Row {number} ({index} {label})" if label else f"Row {number}"
+def read_numbers(texts: Mapping[str, Sequence[str]], rules: Mapping[str, Columns], plain: bool) -> Numbers:
+    """Columns of text as numbers, with NaN for a blank or a fault."""
+    counts = {name: rules[name].count or rules[name].whole for name in texts}
+    notation = find_notation([(cells, counts[name]) for name, cells in texts.items()], plain)
+    result, marked = Numbers({}, {}, []), dict[str, None]()
+    for name, cells in texts.items():
+        whole_so_far, values, faults = counts[name] and not shows_fractions(set(cells)), {}, {}
+        for cell in dict.fromkeys(cells):
+            try:
+                values[cell] = _number(cell, rules[name], notation, whole_so_far)
+            except ValueError as error:
+                faults[cell] = str(error)
+            if cell[:1].isdigit() and len(bare(cell)) < len(cell) and is_numeral(cell):
+                marked[f"{cell!r} in {name}"] = None
+        result.columns[name] = np.array([values.get(cell, math.nan) for cell in cells], dtype=float)
+        result.faults.update({(row, name): faults[cell] for row, cell in enumerate(cells) if cell in faults})
+    if notation.decimal == ",":
+        result.notices.append("Commas are read as decimal marks, and points as thousands separators.")
+    if marked:
+        result.notices.append(f"Footnote marks are ignored: {listing(marked)}.")
+    return result
 
 
-def _number(cell: str, rule: Columns) -> float:
-    if cell.casefold() in _BLANKS:
+def _number(cell: str, rule: Columns, notation: Notation, whole_so_far: bool) -> float:
+    value = notation.read(cell.removesuffix("%").rstrip() if rule.maximum == 100 else cell, whole_so_far)
+    if math.isnan(value):
         if rule.blank == "refused":
             raise ValueError(f"the cell is blank, but a value is required ({rule.about}). Enter it.")
-        return math.nan
-    if not _NUMBER.fullmatch(cell) or math.isinf(value := float(cell)):
-        if "," in cell:
-            raise ValueError(
-                f"{cell!r} is ambiguous: a comma may mark thousands or decimals. "
-                "Write numbers with a decimal point and no separators."
-            )
-        raise ValueError(f"{cell[:40]!r} is not a number. Correct it, or leave a missing value blank.")
-    if rule.minimum is not None and value < rule.minimum:
+    elif rule.minimum is not None and value < rule.minimum:
         raise ValueError(f"{cell} is below {rule.minimum:g}. Correct it, or leave a missing value blank.")
-    if rule.maximum is not None and value > rule.maximum:
+    elif rule.maximum is not None and value > rule.maximum:
         raise ValueError(f"{cell} is above {rule.maximum:g} ({rule.about}). Check the value and its units.")
-    if rule.whole and not value.is_integer():
+    elif rule.whole and not value.is_integer():
         raise ValueError(f"{cell} is not a whole number ({rule.about}). Correct it.")
     return value
 
 
 def _unmet_needs(
-    columns: dict[str, np.ndarray], header: Header, places: list[str], faulty: set[tuple[str, int]]
-) -> list[str]:
-    return [
-        f"{places[row]}, column {name}: {columns[name][row]:g} needs a positive {other} "
-        f"({header.rules[other].about}). Enter it, or clear {name}."
-        for name, rule in header.rules.items()
-        for other in as_names(rule.needs)
-        if other in header.positions or header.rules[other].optional is True
-        for row in np.flatnonzero((columns[name] > 0) & ~(columns[other] > 0))
-        if (other, row) not in faulty
-    ]
+    columns: dict[str, np.ndarray], header: Header, faulty: Mapping[tuple[int, str], str]
+) -> dict[tuple[int, str], str]:
+    unmet = defaultdict(list)
+    for name, rule in header.rules.items():
+        for other in as_names(rule.needs):
+            if other in header.positions or header.rules[other].optional is True:
+                for row in np.flatnonzero((columns[name] > 0) & ~(columns[other] > 0)).tolist():
+                    if (row, other) not in faulty:
+                        unmet[row, name].append(f"{other} ({header.rules[other].about})")
+    return {
+        (row, name): f"{columns[name][row]:.10g} needs a positive {' and '.join(others)}. Enter it, or clear {name}."
+        for (row, name), others in unmet.items()
+    }
 
 
 def _repeats(labels: np.ndarray, numbers: list[int], index: str | None) -> list[str]:
@@ -124,12 +157,6 @@ def _repeats(labels: np.ndarray, numbers: list[int], index: str | None) -> list[
         for label, rows in rows_of.items()
         if len(rows) > 1
     ]
-
-
-def _note_gaps(table: Table) -> None:
-    for position in np.flatnonzero(np.diff(table.rows) > 1):
-        before, after = table.rows[position : position + 2]
-        table.notices.append(f"{table.index} jumps from {before} to {after}.")
 
 
 def _settle_blanks_and_zeros(table: Table, name: str, rule: Columns) -> None:

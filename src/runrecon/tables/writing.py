@@ -17,6 +17,7 @@ import pandas as pd
 from runrecon.errors import InputError
 
 ROWS_AT_ONCE = 50_000
+DERIVED = ".derived"  # Lists the files that were made from the folder's results.
 
 
 def csv_parts(table: pd.DataFrame) -> Iterator[str]:
@@ -53,27 +54,39 @@ def _cell(value: Any) -> Any:
     return value
 
 
-def write_folder(folder: Path, files: Mapping[str, str | Iterable[str]]) -> None:
-    """Put the files in the folder and leave its other files alone.
+def write_folder(
+    folder: Path, files: Mapping[str, str | bytes | Iterable[str]], *, results: bool = False, derived: bool = False
+) -> None:
+    """Put the files in the folder, and leave the user's own files alone.
 
     The new files are written in full before any old one is touched. If one cannot be replaced, as when
     Excel has it open, the old ones are put back.
+
+    Args:
+        results: These files replace a fit or an analysis.
+        derived: These files, such as a report, are made from the folder's results. They are removed when
+            other results replace those, so that no page shows numbers that the folder no longer holds.
     """
     staging = folder / f".writing-{uuid.uuid4().hex[:8]}"
     target = folder
     try:
         staging.mkdir(parents=True)
-        for name, text in files.items():
+        earlier = _derived_files(folder)
+        if derived:
+            files = {**files, DERIVED: "\n".join(dict.fromkeys([*earlier, *files]))}
+        for name, content in files.items():
             target = folder / name
             if target.is_dir():
                 raise IsADirectoryError(0, "it is a folder")
-            with (staging / name).open("w", encoding="utf-8", newline="") as file:
-                file.writelines([text] if isinstance(text, str) else text)
+            with (staging / name).open("wb") as file:
+                for part in [content] if isinstance(content, str | bytes) else content:
+                    file.write(part if isinstance(part, bytes) else part.encode(errors="backslashreplace"))
                 file.flush()
                 os.fsync(file.fileno())
         with contextlib.ExitStack() as undo:
             # Every old file leaves before a new one arrives, so even a power cut cannot mix two results.
-            leaving = [(folder / name, staging / f"{name}.old") for name in files if (folder / name).exists()]
+            old = dict.fromkeys([*files, *([*earlier, DERIVED] if results else [])])
+            leaving = [(folder / name, staging / f"{name}.old") for name in old if (folder / name).exists()]
             for source, destination in leaving + [(staging / name, folder / name) for name in files]:
                 target = source if source.parent == folder else destination
                 source.replace(destination)
@@ -90,3 +103,10 @@ def write_folder(folder: Path, files: Mapping[str, str | Iterable[str]]) -> None
             f"folder. Earlier results {kept}."
         ) from None
     shutil.rmtree(staging, ignore_errors=True)
+
+
+def _derived_files(folder: Path) -> list[str]:
+    if not (folder / DERIVED).is_file():
+        return []
+    listed = (folder / DERIVED).read_text(encoding="utf-8", errors="replace").splitlines()
+    return [path.name for path in sorted(folder.iterdir()) if path.name in listed and path.is_file()]

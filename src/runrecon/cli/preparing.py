@@ -1,0 +1,27 @@
+"""The `init` and `check` commands."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import runrecon
+from runrecon.cli.options import Data, Model, Settings
+
+app = typer.Typer()
+
+
+@app.command()
+def init(model: Model, folder: Annotated[Path, typer.Argument(help="Where to write. Nothing is overwritten.")]) -> None:
+    """Start a folder with a model's data, commented settings and template."""
+    paths = runrecon.init(model, folder)
+    template, data, settings = (f'"{path}"' if " " in str(path) else path for path in paths.values())
+    print(f"Wrote {template}, {data} and {settings}.\nAdd next year's row at the end of the data. Then run:\n")
+    print(f"  runrecon check {template} {data} --settings {settings}")
+    print(f"  runrecon fit {template} {data} --settings {settings} --report")
+
+
+@app.command()
+def check(model: Model, data: Data = None, settings: Settings = None) -> None:
+    """Validate data and settings, and say what is read, used, left out and ignored."""
+    print(runrecon.check(model, data, settings))

@@ -1,0 +1,1 @@
+"""Before a fit: starting a folder, and checking what its files hold."""

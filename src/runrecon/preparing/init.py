@@ -1,0 +1,89 @@
+"""A working folder: a model's data, commented settings and template."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from runrecon.errors import InputError, listing
+from runrecon.model.assembly import Assembly, assemble, read_inputs
+from runrecon.model.leave_out import observed_rows
+from runrecon.model.loading import ModelSource
+from runrecon.model.parameters import FIELDS
+from runrecon.model.settings import FORMAT
+from runrecon.tables.files import decode, read_bytes
+from runrecon.tables.writing import write_folder
+
+
+def init(model: ModelSource, folder: str | os.PathLike[str]) -> dict[str, Path]:
+    """Write a model's data, its settings and a copy of its template, and overwrite nothing.
+
+    Returns:
+        The paths of the "template", the "data" and the "settings".
+    """
+    assembly = assemble(read_inputs(model, None, None))
+    loaded = assembly.inputs.model
+    if loaded.path is None or loaded.source is None:
+        raise InputError("init copies a template's file. Give a bundled model's name or the path of a template.")
+    example = loaded.example()
+    names = {"template": loaded.path.name, "data": f"data{example.suffix}", "settings": "settings.toml"}
+    paths = {role: Path(folder) / name for role, name in names.items()}
+    if taken := [path for path in paths.values() if path.exists()]:
+        raise InputError(f"{listing(taken)} would be overwritten. Choose another folder.")
+    source = decode(loaded.source, loaded.path)
+    for quote in "\"'":  # The copy must default to the data beside it, not to the published ones.
+        source = source.replace(f"{quote}{loaded.template.example}{quote}", f'"{names["data"]}"')
+    contents: list[str | bytes] = [source, read_bytes(example, "data file"), "\n".join(_settings(assembly)) + "\n"]
+    write_folder(Path(folder), dict(zip(names.values(), contents, strict=True)))
+    return paths
+
+
+def _setting(name: str, value: Any, about: str = "") -> str:
+    key = tomli_w.dumps({name: 0}).rpartition(" = ")[0]
+    return f"{key} = {_value(value)}" + (f"  # {about}" if about else "")
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(_setting(key, item) for key, item in value.items())} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
+    whole = isinstance(value, float) and value.is_integer()
+    return tomli_w.dumps({"x": int(value) if whole else value}).removeprefix("x = ").strip()
+
+
+def _settings(assembly: Assembly) -> Iterator[str]:
+    """Only the lines that begin "# " are prose. The others are defaults, so removing their # changes nothing."""
+    problem, in_force = assembly.problem, assembly.settings
+    template = problem.template
+    yield f"# Settings for: {template.title or assembly.inputs.model.name}"
+    yield "# A line such as #name = value shows a default. To change it, remove the # and edit the value."
+    yield f"format = {FORMAT}"
+
+    yield "\n[report]\n# The escapement goal: [lower, upper], [lower], or [] for none."
+    yield "#" + _setting("goal", in_force["report"]["goal"])
+
+    yield "\n[controls]\n# The model's constants. One number sets every element of a control."
+    for name, control in template.controls(assembly.inputs.table).items():
+        value = in_force["controls"][name]
+        alike = set(value.values()) if isinstance(value, dict) else set()
+        yield "#" + _setting(name, alike.pop() if len(alike) == 1 else value, control.about)
+
+    yield '\n[leave_out]\n# Observations that are not fitted: a list of years such as [2021, 2023], or "all".'
+    projects = list(observed_rows(problem.data))
+    for project in projects:
+        yield "#" + _setting(project, in_force["leave_out"].get(project, []), template.titles.get(project, ""))
+
+    yield '\n[weights]\n# Likelihood weights, by project or by a pattern such as "a.*".'
+    yield from ("#" + _setting(project, 1) for project in projects[:1])
+
+    yield '\n# Parameters take start, lower, upper, phase and fixed. For one element, write [parameters."name[label]"].'
+    for name, parameter in template.parameters(problem.data, problem.controls).items():
+        yield f"\n[parameters.{name}]" + (f"  # {parameter.about}" if parameter.about else "")
+        rows = dict(zip(FIELDS, parameter.table, strict=False))
+        for key in ["fixed"] if np.isfinite(rows["fixed"]).all() or (rows["phase"] < 0).all() else FIELDS[:4]:
+            if len(set(rows[key])) == 1 and np.isfinite(rows[key][0]):
+                yield "#" + _setting(key, float(rows[key][0]))

@@ -1,0 +1,157 @@
+"""Two fits side by side, as in Table 2 of Larson (2024)."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from runrecon.errors import InputError
+from runrecon.fitting.result import Fit, load
+from runrecon.reporting.fit_tables import observations, row_name, with_intervals
+from runrecon.tables.layout import aligned, cell_text, number, wrapped
+from runrecon.tables.tabled import Tabled
+
+FitSource = Fit | str | os.PathLike[str]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Comparison(Tabled):
+    """What `compare` returns. Every change is from fit A to fit B.
+
+    Attributes:
+        fits: A row for each fit: objective, parameters estimated, and AIC if the two share their observations.
+        yearly: Each yearly quantity of both fits, with its change.
+        changes: For each such quantity, the mean and the largest change over the years that both have.
+        shared_parameters: The parameters that both have.
+    """
+
+    a: Fit
+    b: Fit
+    fits: pd.DataFrame
+    yearly: pd.DataFrame
+    changes: pd.DataFrame
+    shared_parameters: pd.DataFrame
+
+    def _paragraphs(self) -> Iterator[str]:
+        yield "\n".join(f"{row['fit']}: {row['source']} ({row['model']})" for row in self.fits.to_dict("records"))
+        for table in (
+            self.fits.drop(columns=["source", "model"]),
+            rounded(self.yearly) if len(self.yearly) else self.shared_parameters,
+        ):
+            table = table.dropna(axis="columns", how="all")
+            header = [
+                "change %" if name.endswith("_percent") else "change" if name.endswith("_change") else name
+                for name in table.columns
+            ]
+            yield aligned(
+                header, [list(map(_cell, table.columns, row)) for row in table.astype(object).to_numpy().tolist()]
+            )
+        yield "\n".join(map(wrapped, sentences(self)))
+
+
+def _cell(name: str, value: Any) -> str:
+    decimals = 2 if name.endswith(("percent", "aic")) else 4 if name == "objective" else None
+    return f"{value:.{decimals}f}" if decimals and pd.notna(value) else cell_text(value)
+
+
+def rounded(yearly: pd.DataFrame) -> pd.DataFrame:
+    """For display: a change has no more decimals than the values that change."""
+    large = [name.removesuffix("_a") for name in yearly.columns[1::4] if yearly[name].abs().median() >= 1000]
+    return yearly.assign(**{f"{name}_change": yearly[f"{name}_change"].round() + 0.0 for name in large})
+
+
+def sentences(comparison: Comparison) -> list[str]:
+    lines = [
+        f"Over the {row['years']} shared years the {row['quantity']} changes by {number(row['mean_change'], 3)} "
+        f"({row['mean_change_percent']:+.2f}%) on average, and most in "
+        f"{row['when']}, by {number(row['largest_change'], 3)}."
+        for row in comparison.changes.to_dict("records")
+    ]
+    first, second = comparison.fits["aic"]
+    if pd.notna(first):
+        lines.append(f"AIC changes by {second - first:+.2f} from A to B; the lower is the better supported.")
+    return lines
+
+
+def compare(a: FitSource, b: FitSource) -> Comparison:
+    """Set two fits, or their saved folders, side by side: last year's and this year's, say."""
+    fits = [fit if isinstance(fit, Fit) else load(fit) for fit in (a, b)]
+    yearly, changes = _by_year(*fits)
+    columns = [fit.parameters[["parameter", "estimate", "se"]] for fit in fits]
+    parameters = columns[0].merge(columns[1], on="parameter", suffixes=("_a", "_b"))
+    parameters["change"] = parameters["estimate_b"] - parameters["estimate_a"]
+    if yearly.empty and parameters.empty:
+        raise InputError("The two fits share no yearly quantity and no parameter. Compare fits of the same stock.")
+    obstacle = _why_no_aic(*fits)
+    rows = []
+    for side, given, fit in zip("AB", (a, b), fits, strict=True):
+        count = int((~fit.parameters["status"].isin(["fixed", "unused"])).sum())
+        source = fit.input or "" if isinstance(given, Fit) else os.fspath(given)
+        aic = np.nan if obstacle else 2 * fit.objective + 2 * count
+        rows.append([side, source, fit.title, fit.converged, len(observations(fit)), count, fit.objective, aic])
+    names = ["fit", "source", "model", "converged", "observations", "parameters", "objective", "aic"]
+    return Comparison(
+        a=fits[0],
+        b=fits[1],
+        fits=pd.DataFrame(rows, columns=names),
+        yearly=yearly,
+        changes=changes,
+        shared_parameters=parameters,
+        warnings=[f"Fit {side}: {warning}" for side, fit in zip("AB", fits, strict=True) for warning in fit.warnings],
+        notices=[f"AIC is not given, and the objectives do not compare: {obstacle}."] if obstacle else [],
+    )
+
+
+def _by_year(a: Fit, b: Fit) -> tuple[pd.DataFrame, pd.DataFrame]:
+    first, second = (fit.estimates.set_index(row_name(fit)) for fit in (a, b))
+    columns, changes = dict[str, pd.Series](), []
+    for name in with_intervals(a):
+        if name not in with_intervals(b):
+            continue
+        change = second[name] - first[name]
+        percent = 100 * change / first[name]
+        columns |= {
+            f"{name}_a": first[name],
+            f"{name}_b": second[name],
+            f"{name}_change": change,
+            f"{name}_change_percent": percent,
+        }
+        if change.count():
+            when: Any = change.abs().idxmax()
+            changes.append([name, change.count(), change.mean(), percent.mean(), change[when], when])
+    names = ["quantity", "years", "mean_change", "mean_change_percent", "largest_change", "when"]
+    return pd.DataFrame(columns).sort_index().rename_axis(row_name(a)).reset_index(), pd.DataFrame(
+        changes, columns=names
+    )
+
+
+def _why_no_aic(a: Fit, b: Fit) -> str:
+    """An objective leaves constants out, so two compare only if they leave out the same ones."""
+    if not (a.converged and b.converged):
+        return "a fit did not converge"
+    if any(
+        set(fit.components) != set(fit.residuals["component"]) | {k for k, v in fit.components.items() if v == 0}
+        for fit in (a, b)
+    ):
+        return "a component is not a likelihood term"
+    first, second = (observations(fit).sort_values(["project", row_name(fit), "detail"]) for fit in (a, b))
+
+    def same(*columns: str) -> bool:
+        return np.array_equal(first[list(columns)].to_numpy(), second[list(columns)].to_numpy())
+
+    if (
+        len(first) != len(second)
+        or row_name(a) != row_name(b)
+        or not same("project", row_name(a))
+        or not np.allclose(first["observed"], second["observed"], rtol=1e-12, atol=0)
+    ):
+        return "the fits have different observations"
+    if not same("weight"):
+        return "the fits weight their observations differently"
+    known = first["distribution"].str.endswith("known SD").to_numpy()
+    if not same("distribution") or not np.allclose(first["sd"][known], second["sd"][known], rtol=1e-12, atol=0):
+        return "their likelihoods leave out different constants"
+    return ""

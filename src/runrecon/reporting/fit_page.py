@@ -1,0 +1,125 @@
+"""What a fit's report holds, in order."""
+
+from collections.abc import Sequence
+from pathlib import PureWindowsPath
+
+import pandas as pd
+import tomli_w
+
+from runrecon.fitting.result import Fit
+from runrecon.fitting.summary import goal_verdict, span
+from runrecon.reporting import estimate_figures, fit_tables, project_figures
+from runrecon.reporting.page import Page, Section, Tile
+from runrecon.reporting.style import styled
+from runrecon.tables.layout import number
+
+
+@styled
+def fit_page(fit: Fit, goal: Sequence[float]) -> Page:
+    year, implied = fit_tables.row_name(fit), fit_tables.implied(fit)
+    last = fit.estimates[year].max()
+    projects, parameters, components = fit_tables.projects(fit), fit_tables.parameters(fit), fit_tables.components(fit)
+    shown = [name for name in fit.estimates.columns if not name.startswith("log_")]
+    other_quantities = fit.reported[~fit.reported["quantity"].isin(fit.estimates.columns)]
+    sections = [
+        Section("estimates", "Estimates by year", "Bars are 95% intervals.", estimate_figures.estimates(fit, goal)),
+        Section(
+            "uncertainty",
+            "Uncertainty by year",
+            "The CV is the standard error over the estimate. Below it are the projects that informed the year.",
+            estimate_figures.uncertainty(fit),
+        ),
+        Section("projects", "Which project ran in which year", "", project_figures.coverage(fit)),
+        Section(
+            "fitted",
+            "Observed against fitted",
+            "A point below the line was observed higher than the model fits it. The RMSE of logs is the root mean "
+            "square of log(observed / fitted).",
+            project_figures.observed_against_fitted(fit),
+        ),
+        Section(
+            "residuals",
+            "Residuals by year",
+            "A long run on one side of zero suggests that the project's share of the fish has changed.",
+            project_figures.residuals(fit),
+        ),
+        Section(
+            "implied",
+            "The escapement that each project implies",
+            f"Each count times its project's scaling factor. The table is for {last}.",
+            estimate_figures.implied(fit),
+            implied[implied[year] == last].drop(columns=["project", year]),
+        ),
+        Section("yearly", "Table of estimates", "Lower and upper are the 95% limits.", table=fit.estimates[shown]),
+        Section(
+            "reported",
+            "Other reported quantities",
+            table=other_quantities.assign(label=other_quantities["label"].replace(fit.titles)),
+        ),
+        Section("parameters", "Parameters", table=_yearly_last(parameters, fit).drop(columns="gradient")),
+        Section(
+            "components",
+            "Likelihood components",
+            f"Their sum, the objective, is {fit.objective:.6f}.",
+            table=components,
+        ),
+        reproduction(fit),
+    ]
+    sheets = {"estimates": fit.estimates, "parameters": parameters, "reported": fit.reported, "components": components}
+    sheets |= {"projects": projects, "implied": implied, "residuals": fit.residuals}
+    sheets |= {"correlation": fit.correlation.reset_index(allow_duplicates=True)}
+    return Page(
+        fit.title,
+        subtitle(fit),
+        failure(fit),
+        tiles(fit),
+        goal_verdict(fit, goal),
+        fit.warnings,
+        fit.notices,
+        sections,
+        sheets,
+    )
+
+
+def subtitle(fit: Fit) -> str:
+    source = f"Fitted to {PureWindowsPath(fit.input).name}. " if fit.input else ""  # It splits at either slash.
+    state = "Converged" if fit.converged else "Not converged"
+    return f"{source}{state}: objective {fit.objective:.6f}, largest gradient {fit.max_gradient:.1e}."
+
+
+def failure(fit: Fit) -> str:
+    return "" if fit.converged else "THE FIT DID NOT CONVERGE. Read the warnings before using any number here."
+
+
+def tiles(fit: Fit) -> list[Tile]:
+    return [
+        Tile(
+            f"{row[fit_tables.row_name(fit)]} {name}",
+            number(row[name]),
+            "no interval"
+            if pd.isna(row[f"{name}_lower"])
+            else f"95% interval {span(row[f'{name}_lower'], row[f'{name}_upper'])}",
+        )
+        for row in fit.estimates.tail(1).to_dict("records")
+        for name in fit_tables.with_intervals(fit)[:3]
+    ]
+
+
+def _yearly_last(parameters: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+    yearly = parameters["parameter"].str.endswith(tuple(f"[{row}]" for row in fit.estimates.iloc[:, 0]))
+    return pd.concat([parameters[~yearly], parameters[yearly]])
+
+
+def reproduction(fit: Fit, name: str = "reproduction", title: str = "To reproduce this fit") -> Section:
+    facts = {
+        "model": fit.model,
+        "template SHA-256": fit.template_sha256,
+        "input": fit.input and PureWindowsPath(fit.input).name,
+        "input SHA-256": fit.input_sha256,
+        "device": fit.device,
+        "versions": ", ".join(f"{package} {version}" for package, version in fit.versions.items()),
+    }
+    comments = "".join(f"# {key}: {' '.join(value.split())}\n" for key, value in facts.items() if value)
+    settings = tomli_w.dumps({section: content for section, content in fit.settings.items() if content})
+    text = "Save this as a .toml file, and give it to runrecon fit with --settings."
+    return Section(name, title, text, listing=f"{comments}\n{settings}")

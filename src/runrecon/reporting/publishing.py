@@ -1,0 +1,78 @@
+"""A result's report: the page, its figures and the workbook."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from runrecon import sensitivity
+from runrecon.errors import InputError
+from runrecon.fitting.result import Fit, load
+from runrecon.model.goal import as_goal
+from runrecon.reporting.comparison import Comparison
+from runrecon.reporting.comparison_page import comparison_page
+from runrecon.reporting.excel import workbook
+from runrecon.reporting.fit_page import fit_page
+from runrecon.reporting.page import Page, render
+from runrecon.reporting.sensitivity_page import sensitivity_page
+from runrecon.reporting.style import png
+from runrecon.tables.writing import write_folder
+
+Reportable = Fit | sensitivity.Sensitivity | Comparison | str | os.PathLike[str]
+
+
+def figures(result: Reportable, *, goal: Sequence[float] | None = None) -> dict[str, Figure]:
+    """The report's figures by name, as matplotlib figures. The arguments are those of `report`."""
+    return _page(result, goal).figures
+
+
+def report(
+    result: Reportable, folder: str | os.PathLike[str] | None = None, *, goal: Sequence[float] | None = None
+) -> Path:
+    """Write `report.html`, each of its figures as `report-NAME.png`, and its tables as `report.xlsx`.
+
+    Args:
+        result: A fit, a sensitivity analysis or a comparison; or the folder where one of the first two was saved.
+        folder: Where to write. By default, the result's own folder.
+        goal: The escapement goal's ends, in place of those in the fit's settings.
+
+    Returns:
+        The path of the page.
+    """
+    if folder is None:
+        if not isinstance(result, str | os.PathLike):
+            raise InputError("Give the folder to write the report in.")
+        folder = result
+    page = _page(result, goal)
+    images = {name: png(figure) for name, figure in page.figures.items()}
+    files: dict[str, str | bytes] = {f"report-{name}.png": image for name, image in images.items()}
+    write_folder(
+        Path(folder), files | {"report.xlsx": workbook(page), "report.html": render(page, images)}, derived=True
+    )
+    return Path(folder) / "report.html"
+
+
+def _page(result: Reportable, goal: Sequence[float] | None) -> Page:
+    if isinstance(result, str | os.PathLike):
+        result = _saved(Path(result))
+    if isinstance(result, Fit):
+        return fit_page(result, as_goal(result.settings["report"]["goal"] if goal is None else goal))
+    if isinstance(result, sensitivity.Sensitivity):
+        return sensitivity_page(result)
+    if isinstance(result, Comparison):
+        return comparison_page(result)
+    raise InputError(
+        f"A report is made from a fit, an analysis, a comparison or a folder, not {type(result).__name__}."
+    )
+
+
+def _saved(folder: Path) -> Fit | sensitivity.Sensitivity:
+    """The later of the two, if the folder holds both a fit and an analysis."""
+    records = [path for path in (folder / "fit.json", folder / "sensitivity.json") if path.is_file()]
+    if not records:
+        raise InputError(
+            f"{folder} holds no fit.json or sensitivity.json. Give the folder that a fit or analysis wrote."
+        )
+    latest = max(records, key=lambda path: path.stat().st_mtime)
+    return load(folder) if latest.stem == "fit" else sensitivity.load(folder)

@@ -1,0 +1,50 @@
+"""What the results of the smaller commands have in common."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from runrecon.tables.layout import wrapped
+from runrecon.tables.writing import csv_parts, write_folder
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Tabled:
+    """A result that prints as a summary, and whose DataFrames are saved under their attribute's name."""
+
+    warnings: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+
+    def _paragraphs(self) -> Iterable[str]:
+        return ()
+
+    def _figures(self) -> "dict[str, Figure]":
+        return {}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, pd.DataFrame)}
+
+    def _summary(self, notices: bool = True) -> str:
+        remarks = [f"Note: {text}" for text in self.notices if notices] + [f"Warning: {text}" for text in self.warnings]
+        return "\n\n".join(filter(None, [*self._paragraphs(), "\n".join(map(wrapped, remarks))]))
+
+    def __repr__(self) -> str:
+        return self._summary()
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write each table as CSV, each figure as PNG, and `summary.txt`, replacing all or none."""
+        files: dict[str, str | bytes | Iterable[str]] = {"summary.txt": self._summary() + "\n"}
+        files |= {f"{name}.csv": csv_parts(table) for name, table in self._tables().items()}
+        if figures := self._figures():
+            from runrecon.reporting.style import png
+
+            files |= {f"{name}.png": png(figure) for name, figure in figures.items()}
+        write_folder(Path(folder), files, results=True)
