@@ -1,5 +1,7 @@
 """Kuskokwim River Chinook salmon: the lognormal model of Larson (2024), Appendices B and D3."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -63,15 +65,19 @@ def pooled(weeks: np.ndarray, combine: np.ufunc = np.add) -> np.ndarray:
     return np.column_stack([weeks[:, :5], combine.reduce(weeks[:, 5:], axis=1)])
 
 
-def annual_cpue(table: rr.Table, codes: list[int]) -> np.ndarray:
-    """Weekly catch per effort, summed over the weeks fished with these nets, per unit of run exposed."""
-    catch, effort, net = (np.nan_to_num(table[[f"{x}.{w}" for w in WEEKS]]) for x in ("chw", "cew", "cfw"))
-    catch, effort, fished = pooled(catch), pooled(effort), np.isin(pooled(net, np.maximum), codes)
+def weekly(table: rr.Table) -> tuple[np.ndarray, ...]:
+    """The proportion of the run, the effort, the catch and the net, by year and pooled week."""
+    effort, catch, net = (np.nan_to_num(table[[f"{x}.{w}" for w in WEEKS]]) for x in ("cew", "chw", "cfw"))
     share = pooled(table[[f"rpw.{w}" for w in range(3, 11)]])
     mean_share = np.nansum(share, axis=0) / np.maximum(np.isfinite(share).sum(axis=0), 1)
     table.note(np.isnan(share).any(axis=1) & (share > 0).any(axis=1), "rpw.*", "partly blank; a blank takes the mean")
-    share = np.where(np.isnan(share), mean_share, share)
+    return np.where(np.isnan(share), mean_share, share), pooled(effort), pooled(catch), pooled(net, np.maximum)
 
+
+def annual_cpue(table: rr.Table, codes: list[int]) -> np.ndarray:
+    """Weekly catch per effort, summed over the weeks fished with these nets, per unit of run exposed."""
+    share, effort, catch, net = weekly(table)
+    fished = np.isin(net, codes)
     idle = fished & (effort == 0)
     for week, where in zip(range(3, 9), idle.T, strict=True):
         table.refuse(where, f"cfw.{week}", "a net code is given without effort. Enter it, or set the code to 0.")
@@ -137,6 +143,61 @@ def report(p: rr.Values, data: Data, c: rr.Values) -> dict[str, rr.Quantity]:
     }
 
 
+# The rest is about ADMB's files, and names for the report.
+
+
+def read_dat(dat: rr.admb.Dat) -> dict[str, ArrayLike]:
+    """The DATA_SECTION of Appendix B as the table's columns. Its weeks are pooled already."""
+    nyear, nweek, nweir, nair = (dat.integer(name) for name in ("nyear", "nweek", "nweir", "nair"))
+    if not 0 < nweek <= 6:
+        dat.refuse(f"nweek is {nweek}, but must be 6: weeks 3 to 7, and the later ones pooled.")
+    columns: dict[str, ArrayLike] = {}
+    for field, prefix, last in ("testf", "rpw", 10), ("ceff", "cew", 9), ("ccat", "chw", 9), ("creg", "cfw", 9):
+        weeks = dat.array(field, nyear, nweek)
+        columns |= {f"{prefix}.{w}": weeks[:, w - 3] if w - 3 < nweek else 0 for w in range(3, last + 1)}
+    for field, column in ("inriv", "In.river"), ("inriv_sd", "In.river.sd"), ("tcatch", "H.Sub"):
+        columns[column] = dat.array(field, nyear)
+    for field, count, usual in ("esc_w", nweir, list(WEIRS)), ("esc_a", nair, list(SURVEYS)):
+        counts = dat.array(field, nyear, count).T
+        columns |= zip(
+            usual if count == len(usual) else [f"{field[-1]}.{i + 1:03}" for i in range(count)], counts, strict=True
+        )
+    first = dat.first_year(1976)
+    _, lower, upper = (dict(enumerate(dat.array(field, nyear), first)) for field in ("minesc", "minrun", "ubrun"))
+    dat.set_parameter("log_trun", lower=lower, upper=upper)
+    dat.notices.append("The file has only the total harvest, tcatch. It is held in H.Sub.")
+    return columns | {"Year": first + np.arange(nyear), "H.Com": 0, "H.Sports": 0, "H.Test": 0}
+
+
+def write_dat(table: rr.Table, data: Data, c: rr.Values, p: Mapping[str, rr.Parameter]) -> dict[str, ArrayLike]:
+    share, effort, catch, net = weekly(table)
+    for codes, left_out in zip(NETS.values(), (np.isfinite(data.cpue.values) & ~data.cpue.used).T, strict=True):
+        net[np.isin(net, codes) & left_out[:, None]] = 0
+    weirs, surveys = data.weir.filled, data.aerial.filled
+    return {
+        **{"nyear": len(net), "nweek": 6, "nweir": weirs.shape[1], "nair": surveys.shape[1]},
+        **{"testf": np.nan_to_num(share), "ceff": effort, "ccat": catch, "creg": net},
+        **{"inriv": data.inriver.filled, "inriv_sd": np.nan_to_num(table["In.river.sd"]), "tcatch": data.harvest},
+        **{"esc_w": weirs, "esc_a": surveys, "minesc": weirs.sum(axis=1) + surveys.sum(axis=1)},
+        **{"minrun": p["log_trun"].lower, "ubrun": p["log_trun"].upper},
+    }
+
+
+ADMB = rr.admb.Layout(
+    read=read_dat,
+    write=write_dat,
+    names={
+        "ObjFunc": "objective",
+        "Total Run": "run",
+        "t_run": "run",
+        "esc": "escapement",
+        "TotalEscapement": "escapement",
+        "tcatch": "harvest",
+    },
+    sdreport=["esc"],
+    numbered=["log_trun"],
+)
+
 template = rr.Template(
     title="Kuskokwim River Chinook salmon, 2023 model",
     index="Year",
@@ -167,5 +228,6 @@ template = rr.Template(
     },
     roles={"tft": "run", "tfw": "escapement", "tfa": "escapement"},
     goal=(65_000, 120_000),
+    admb=ADMB,
     example="kuskokwim_2023/input.csv",
 )

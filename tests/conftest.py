@@ -12,7 +12,7 @@ from runrecon.cli.app import main
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 
-AGENCY = Path(__file__).resolve().parents[2] / "shared" / "agency"
+SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -43,12 +43,12 @@ def kuskokwim():
 
 @pytest.fixture
 def agency():
-    """The path of one of the agency's own files, which the project may not distribute."""
+    """The path of one of the agency's own files or programs, which the project may not distribute."""
 
-    def find(name):
-        if not (AGENCY / name).exists():
+    def find(name, folder="agency"):
+        if not (SHARED / folder / name).exists():
             pytest.skip(f"the agency's {name} is not on this machine")
-        return AGENCY / name
+        return SHARED / folder / name
 
     return find
 

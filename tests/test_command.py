@@ -134,16 +134,19 @@ def test_a_mistake_in_a_template_names_its_line(old, new, message, command, tmp_
 
 def test_the_public_names():
     assert " ".join(rr.__all__) == (
-        "Check Columns Comparison Control Fit InputError Observations Parameter Problem Quantity Table Template "
-        "Term Values Verification build check compare concentrated_lognormal example_data figures fit init load "
-        "lognormal negative_binomial normal report safe_log verify"
+        "Check Columns Comparison Control Fit InputError Observations Parameter Posterior Problem Quantity Sampler "
+        "Table Template Term Values Verification build check compare concentrated_lognormal example_data figures fit "
+        "init load lognormal negative_binomial normal report safe_log sample verify"
     )
     assert " ".join(rr.sensitivity.__all__) == "Runner Sensitivity bootstrap grid jitter leave_out load profile retro"
-    assert all(getattr(package, name).__doc__ for package in (rr, rr.sensitivity) for name in package.__all__)
+    assert " ".join(rr.admb.__all__) == (
+        "Bridge Dat Layout Port bounded_start bridge port read_cor read_par read_rep read_std span"
+    )
+    assert all(getattr(package, name).__doc__ for package in (rr, rr.sensitivity, rr.admb) for name in package.__all__)
 
 
 def test_bundled_templates_use_the_public_names_only():
     for path in bundled.scripts(bundled.TEMPLATES).values():
         text = path.read_text()
         assert re.findall(r".*import.*runrecon.*|from runrecon.*", text) == ["import runrecon as rr"]
-        assert set(re.findall(r"\brr\.(\w+)", text)) <= set(rr.__all__)
+        assert set(re.findall(r"\brr\.(\w+)", text)) <= set(dir(rr))

@@ -166,6 +166,11 @@ def test_harvest_above_the_bound_names_the_year_and_the_setting(model, column):
     assert rr.check(model, data, {"parameters": {"log_trun": {"upper": 16}}}).projects["used"].sum() > 300
 
 
+def test_a_table_whose_every_row_is_faulty():
+    with pytest.raises(rr.InputError, match="has 53 faults"):
+        rr.check("nushagak", rr.example_data("nushagak").assign(commercial=-1))
+
+
 def test_names_as_words_and_a_gap_in_run_timing(kuskokwim):
     assert_same_problem("nushagak", rr.example_data("nushagak").rename(columns={"sport_below": "Sport Below"}))
     kuskokwim.loc[1985, "rpw.4"] = np.nan

@@ -1,14 +1,14 @@
-"""Salmon run-reconstruction models in JAX.
+"""Salmon run-reconstruction models in JAX."""
 
-Names are imported on first use, so that `runrecon --help` does not wait for JAX.
-"""
+from typing import TYPE_CHECKING
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from runrecon._lazy import lazy_names
 
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from runrecon import admb as admb
+    from runrecon import sensitivity as sensitivity
     from runrecon.errors import InputError as InputError
     from runrecon.fitting.fit import fit as fit
     from runrecon.fitting.result import Fit as Fit
@@ -35,6 +35,9 @@ if TYPE_CHECKING:
     from runrecon.reporting.comparison import compare as compare
     from runrecon.reporting.publishing import figures as figures
     from runrecon.reporting.publishing import report as report
+    from runrecon.sampling.nuts import Sampler as Sampler
+    from runrecon.sampling.posterior import Posterior as Posterior
+    from runrecon.sampling.posterior import sample as sample
     from runrecon.tables.columns import Columns as Columns
     from runrecon.tables.table import Table as Table
     from runrecon.verification.verify import Verification as Verification
@@ -65,24 +68,10 @@ _EXPORTS = {
     "preparing.init": ["init"],
     "reporting.comparison": ["Comparison", "compare"],
     "reporting.publishing": ["figures", "report"],
+    "sampling.nuts": ["Sampler"],
+    "sampling.posterior": ["Posterior", "sample"],
     "tables.columns": ["Columns"],
     "tables.table": ["Table"],
     "verification.verify": ["Verification", "verify"],
 }
-_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = sorted(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name == "sensitivity":
-        return import_module("runrecon.sensitivity")
-    if name not in _HOMES:
-        from runrecon.errors import suggestion
-
-        raise AttributeError(f"runrecon has no {name!r}. {suggestion(name, _HOMES)}")
-    globals()[name] = getattr(import_module(f"runrecon.{_HOMES[name]}"), name)
-    return globals()[name]
-
-
-def __dir__() -> list[str]:
-    return __all__
+__all__, __getattr__, __dir__ = lazy_names(__name__, _EXPORTS, ["admb", "sensitivity"])

@@ -1,13 +1,18 @@
 """The error that users see, and the phrases that messages share."""
 
+import math
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from numbers import Integral
+from typing import Any
 
 MOST_FAULTS = 40
 
 
 class InputError(ValueError):
     """Data, settings or a template that cannot be used. The message gives the place, value and remedy."""
+
+    blameless = False  # True: though raised in a template, it is not the template's fault.
 
 
 def refuse(source: str, faults: Sequence[str]) -> None:
@@ -19,6 +24,13 @@ def refuse(source: str, faults: Sequence[str]) -> None:
         if len(faults) > MOST_FAULTS:
             lines.append(f"  ... and {len(faults) - MOST_FAULTS} more.")
         raise InputError("\n".join(lines))
+
+
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise InputError(f"{name} is {value!r}, but must be a whole number {limits}.")
+    return int(value)
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

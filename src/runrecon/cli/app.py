@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 import runrecon
-from runrecon.cli import preparing, reporting, sensitivity
-from runrecon.cli.options import Data, Device, DeviceName, Model, Output, Report, Settings
+from runrecon.cli import admb, preparing, reporting, sensitivity
+from runrecon.cli.options import Data, Device, DeviceName, Model, Output, Report, Settings, Start
 from runrecon.cli.printing import default_folder, protect, tell, write_report
 from runrecon.errors import InputError
 
@@ -23,6 +23,7 @@ app = typer.Typer(
 )
 app.add_typer(preparing.app)
 app.add_typer(reporting.app)
+app.add_typer(admb.app)
 app.add_typer(sensitivity.app, name="sensitivity")
 
 
@@ -46,20 +47,25 @@ def fit(
     model: Model,
     data: Data = None,
     settings: Settings = None,
+    start: Start = None,
     device: Device = DeviceName.cpu,
     output: Output = None,
     report: Report = False,
+    admb_output: Annotated[
+        bool, typer.Option("--admb-output", help="Also write .dat, .pin, .par, .std and .cor.")
+    ] = False,
 ) -> None:
     """Estimate the run and escapement, with standard errors."""
     from runrecon.fitting.result import FILES
     from runrecon.fitting.summary import summarize
 
     folder = output or default_folder(model)
-    protect(data, folder, FILES)
+    for given in data, start:
+        protect(given, folder, FILES)
     tell(f"Fitting {model} to {data or 'its own data'} ...")
-    result = runrecon.fit(model, data, settings, device=device.value)
+    result = runrecon.fit(model, data, settings, start=start, device=device.value)
     tell(*(f"Note: {notice}" for notice in result.notices))
-    result.save(folder)
+    tell(*(f"Note: {notice}" for notice in result.save(folder, admb=admb_output)))
     print(summarize(result, notices=False), flush=True)
     tell(f"Results are in {folder}")
     write_report(result, folder, report)

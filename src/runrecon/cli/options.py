@@ -1,12 +1,15 @@
 """Arguments and options that several commands share."""
 
+import inspect
 import re
+from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+import runrecon
 from runrecon import bundled
 from runrecon.errors import InputError
 
@@ -19,9 +22,12 @@ class DeviceName(StrEnum):
 Model = Annotated[
     str, typer.Argument(help=f"{', '.join(bundled.scripts(bundled.TEMPLATES))}, or the path of a template.")
 ]
-Data = Annotated[Path | None, typer.Argument(help="A CSV, TSV or .xlsx file. By default, the model's published data.")]
+Data = Annotated[
+    Path | None, typer.Argument(help="A CSV, TSV, .xlsx or ADMB .dat file. By default, the model's published data.")
+]
 Settings = Annotated[Path | None, typer.Option(help="A TOML file: controls, observations to leave out, parameters.")]
 Device = Annotated[DeviceName, typer.Option(help="Where to compute.")]
+Start = Annotated[Path | None, typer.Option(help="An ADMB .pin or .par file of starting values.")]
 Report = Annotated[bool, typer.Option("--report", help="Also write report.html, its figures and an Excel workbook.")]
 Output = Annotated[
     Path | None,
@@ -41,3 +47,26 @@ def goal_of(text: str | None) -> list[float] | None:
         return [float(end) for end in ends]
     except ValueError:
         raise InputError(f"--goal {text} must be two numbers, as in --goal 65000-120000, or one.") from None
+
+
+def with_sampler(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of a `Sampler` in place of its last parameter, `sampler`."""
+
+    def options(
+        draws: Annotated[int, typer.Option("-n", "--draws", help="Kept in each chain.")] = 1000,
+        warmup: Annotated[int, typer.Option(help="Tuning steps in each chain.")] = 1000,
+        chains: Annotated[int, typer.Option(help="Independent chains.")] = 4,
+        seed: Annotated[int, typer.Option(help="The same seed gives the same draws.")] = 1,
+        acceptance: Annotated[float, typer.Option(help="Nearer to 1 diverges less, and is slower.")] = 0.9,
+    ) -> None: ...
+
+    added = [item.replace(kind=item.KEYWORD_ONLY) for item in inspect.signature(options).parameters.values()]
+
+    def run(**given: Any) -> None:
+        sampler = runrecon.Sampler(**{item.name: given.pop(item.name) for item in added})
+        command(**given, sampler=sampler)
+
+    *own, _ = inspect.signature(command).parameters.values()
+    run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+    run.__name__, run.__doc__ = command.__name__, command.__doc__
+    return run

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import runrecon
-from runrecon.cli.options import Data, Model, Settings
+from runrecon.cli.options import Data, Model, Settings, Start
 
 app = typer.Typer()
 
@@ -22,6 +22,6 @@ def init(model: Model, folder: Annotated[Path, typer.Argument(help="Where to wri
 
 
 @app.command()
-def check(model: Model, data: Data = None, settings: Settings = None) -> None:
+def check(model: Model, data: Data = None, settings: Settings = None, start: Start = None) -> None:
     """Validate data and settings, and say what is read, used, left out and ignored."""
-    print(runrecon.check(model, data, settings))
+    print(runrecon.check(model, data, settings, start=start))

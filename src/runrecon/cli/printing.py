@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -63,5 +63,9 @@ def finish(result: "Tabled", folder: Path | None, inputs: Iterable[Path | None] 
 
 
 def protect(data: Path | None, folder: Path, files: Iterable[str]) -> None:
+    from runrecon.tables.writing import derived_files
+
+    with suppress(OSError):  # Writing will say what is wrong with the folder.
+        files = [*files, *derived_files(folder)]
     if data and data.resolve() in [(folder / name).resolve() for name in files]:
         raise InputError(f"The results would overwrite the data file {data}. Choose another folder with -o.")

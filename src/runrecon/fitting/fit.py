@@ -11,7 +11,7 @@ from runrecon.fitting.diagnosis import refuse_invalid_start
 from runrecon.fitting.optimum import Optimum, find_optimum
 from runrecon.fitting.result import Fit
 from runrecon.fitting.tabulation import tabulate
-from runrecon.model.assembly import Assembly, assemble, read_inputs
+from runrecon.model.assembly import Assembly, StartSource, assemble, read_inputs
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.settings import SettingsSource
 from runrecon.tables.reading import TableSource
@@ -22,14 +22,16 @@ def fit(
     data: TableSource | None = None,
     settings: SettingsSource = None,
     *,
+    start: StartSource = None,
     device: str = "cpu",
 ) -> Fit:
     """Find the maximum likelihood estimates and their standard errors, in float64.
 
     Args:
         model: A bundled template's name, the path of a template file, or a `Template`.
-        data: A DataFrame or the path of a CSV, TSV or .xlsx file. By default, the template's own example.
+        data: A DataFrame or the path of a CSV, TSV, .xlsx or ADMB .dat file. By default, the template's own example.
         settings: The path of a TOML file, or a dict with the same sections.
+        start: The path of an ADMB .pin or .par file of starting values.
         device: "cpu" or "gpu".
 
     Returns:
@@ -38,7 +40,7 @@ def fit(
     Raises:
         InputError: The template, data or settings cannot be used, or there is no such device.
     """
-    return fit_assembly(assemble(read_inputs(model, data, settings)), find_devices(device)[0])[0]
+    return fit_assembly(assemble(read_inputs(model, data, settings, start)), find_devices(device)[0])[0]
 
 
 def fit_assembly(assembly: Assembly, device: Any) -> tuple[Fit, Optimum]:
@@ -68,5 +70,6 @@ def fit_assembly(assembly: Assembly, device: Any) -> tuple[Fit, Optimum]:
         versions=dict(versions()),
         device=device.platform,
         _tables=tables,
+        _origin=(assembly, found),
     )
     return result, found

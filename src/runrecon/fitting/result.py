@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from runrecon.errors import InputError
 from runrecon.fitting.summary import summarize
 from runrecon.tables.strict_json import from_json, reading_record, to_json
 from runrecon.tables.writing import csv_parts, write_folder
 
 if TYPE_CHECKING:
+    from runrecon.fitting.optimum import Optimum
     from runrecon.fitting.tabulation import Frame
+    from runrecon.model.assembly import Assembly
 
 FORMAT = 1
 FILES = (
@@ -62,6 +65,10 @@ class Fit:
     versions: dict[str, str]
     device: str
     _tables: "dict[str, Frame]"
+    _origin: "tuple[Assembly, Optimum] | None" = None  # Not saved
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_origin": None}  # A template need not survive pickling.
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
@@ -101,14 +108,32 @@ class Fit:
     def __repr__(self) -> str:
         return summarize(self)
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the tables as CSV files, and the whole result as `fit.json`, replacing all or none."""
+    def save(self, folder: str | os.PathLike[str], *, admb: bool = False) -> list[str]:
+        """Write the tables as CSV files, and the whole result as `fit.json`, replacing all or none.
+
+        Args:
+            admb: Also write the .dat, .pin, .par, .std and .cor files, named after the template.
+
+        Returns:
+            A notice for each of those that could not be written.
+        """
+        others, notices = dict[str, str](), list[str]()
+        if admb:
+            from runrecon.admb.export import admb_files
+
+            if self._origin is None:
+                raise InputError("ADMB's files need more than a saved result holds. Fit again, and save that.")
+            others, notices = admb_files(*self._origin)
         tables = {name: csv_parts(getattr(self, name.removesuffix(".csv"))) for name in FILES}
-        write_folder(Path(folder), {**tables, "fit.json": to_json(to_record(self))}, results=True)
+        write_folder(Path(folder), {**tables, "fit.json": to_json(to_record(self))}, others, results=True)
+        return notices
+
+
+_SAVED = [item for item in fields(Fit) if item.name != "_origin"]
 
 
 def to_record(fit: Fit) -> dict[str, Any]:
-    return {"format": FORMAT} | {item.name.lstrip("_"): getattr(fit, item.name) for item in fields(fit)}
+    return {"format": FORMAT} | {item.name.lstrip("_"): getattr(fit, item.name) for item in _SAVED}
 
 
 def from_record(record: dict[str, Any]) -> Fit:
@@ -118,7 +143,7 @@ def from_record(record: dict[str, Any]) -> Fit:
     }
     numbers = {name: float(from_json([record[name]])[0]) for name in ("objective", "max_gradient")}
     record = record | numbers | {"_tables": tables}
-    return Fit(**{item.name: record[item.name] for item in fields(Fit)})
+    return Fit(**{item.name: record[item.name] for item in _SAVED})
 
 
 def load(folder: str | os.PathLike[str]) -> Fit:

@@ -37,9 +37,16 @@ class Control:
         self.about, self.minimum, self.maximum, self.positive = about, minimum, maximum, positive
 
 
-def resolve_controls(declared: Mapping[str, Control], settings: Settings) -> tuple[Values, dict[str, Any]]:
+def resolve_controls(
+    declared: Mapping[str, Control], settings: Settings, from_file: Mapping[str, Any]
+) -> tuple[Values, dict[str, Any]]:
     """The controls in force, for the template and as a section of settings."""
     arrays = {name: control.default.copy() for name, control in declared.items()}
+    for name, given in from_file.items():
+        axes, known = declared[name].axes, len(settings.faults)
+        values = dict(zip(element_labels(axes), spread(given, axes, name).ravel().tolist(), strict=True))
+        _apply(name, declared[name], values if axes else values[""], arrays[name].reshape(-1), settings)
+        settings.faults[known:] = [fault.replace("[controls]", "The data file's") for fault in settings.faults[known:]]
     for name, given in settings.controls.items():
         if name in declared:
             _apply(name, declared[name], given, arrays[name].reshape(-1), settings)

@@ -69,6 +69,8 @@ def example_data(model: ModelSource) -> pd.DataFrame:
     """The data that a model is fitted to by default, to look at or to change."""
     loaded = load_model(model)
     path = loaded.example()
+    if not loaded.template.columns:
+        raise InputError(f"{loaded.name} declares no columns, so its data are not a table. They are in {path}.")
     if path.is_relative_to(bundled.DATA):
         return pd.read_csv(path)
     table = read_table(path, loaded.template.columns, loaded.template.index)
@@ -97,7 +99,7 @@ def blaming(path: str | Path | None) -> Iterator[None]:
         ]
         if isinstance(error, SyntaxError) and error.filename == str(path):
             lines.append(error.lineno or 1)
-        if not lines:
+        if not lines or getattr(error, "blameless", False):
             raise
         raise InputError(f"{path}, line {lines[-1]}: {_explain(error)}") from error
 

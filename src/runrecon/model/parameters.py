@@ -27,7 +27,7 @@ class Parameter:
         start: The starting value.
         lower: The lower bound.
         upper: The upper bound.
-        phase: The phase, from 1, in which estimation begins. As in ADMB, a negative one fixes the start.
+        phase: The phase, from 1, in which estimation begins. As in ADMB, 0 or less fixes the start.
         fixed: Hold the parameter at this value. NaN leaves an element free.
         at_least: What the data show it to exceed. Unlike `lower` this only checks: a smaller `upper` is refused.
         about: What it is. Messages quote it.
@@ -49,8 +49,18 @@ class Parameter:
         for i, value in enumerate((start, lower, upper, phase, fixed, at_least)):
             table[i] = value if isinstance(value, int | float) else spread(value, self.axes, ROWS[i])
         self.table = table.reshape(len(ROWS), -1)
-        if any(value % 1 != 0 or value == 0 for value in set(self.table[FIELDS.index("phase")].tolist())):
+        if any(value % 1 != 0 for value in set(self.table[FIELDS.index("phase")].tolist())):
             raise InputError(f"phase={phase!r} must be 1, 2, 3 and so on, or negative to fix the parameter.")
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name not in ROWS:
+            raise AttributeError(name)
+        return self.table[ROWS.index(name)].reshape(shape_of(self.axes))
+
+
+def with_fields(parameter: Parameter, fields: Mapping[str, Any]) -> Parameter:
+    given = {name: getattr(parameter, name) for name in ROWS} | dict(fields)
+    return Parameter(*parameter.axes, about=parameter.about, **given)
 
 
 @jax.tree_util.register_dataclass
@@ -78,7 +88,7 @@ def resolve_parameters(declared: Mapping[str, Parameter], settings: Settings) ->
     blocks = np.repeat(np.array(list(declared), object), [parameter.table.shape[1] for parameter in declared.values()])
     table = np.concatenate([np.empty((len(ROWS), 0)), *(parameter.table for parameter in declared.values())], axis=1)
     fields = dict(zip(ROWS, table, strict=True))
-    fields["fixed"] = np.where((fields["phase"] < 0) & np.isnan(fields["fixed"]), fields["start"], fields["fixed"])
+    fields["fixed"] = np.where((fields["phase"] < 1) & np.isnan(fields["fixed"]), fields["start"], fields["fixed"])
     fields["phase"] = np.maximum(fields["phase"], 1)
 
     # Whole blocks go first, so that a setting for one element wins wherever it stands in the file.

@@ -14,7 +14,7 @@ from runrecon.tables.files import decode, read_bytes
 
 SettingsSource = str | os.PathLike[str] | Mapping[str, Any] | None
 FORMAT = 1
-SECTIONS = ("controls", "leave_out", "weights", "parameters", "report")
+SECTIONS = ("data", "controls", "leave_out", "weights", "parameters", "report")
 
 
 @dataclass
@@ -22,6 +22,7 @@ class Settings:
     """The user's sections, as given. Whoever applies one adds to `faults` and `notices`."""
 
     source: str
+    data: Mapping[str, Any] = field(default_factory=dict)
     controls: Mapping[str, Any] = field(default_factory=dict)
     leave_out: Mapping[str, Any] = field(default_factory=dict)
     weights: Mapping[str, Any] = field(default_factory=dict)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from runrecon.admb.conventions import Layout
 from runrecon.errors import InputError
 from runrecon.model.controls import Control
 from runrecon.model.parameters import Parameter
@@ -25,8 +26,8 @@ def _nothing(*_: Any) -> dict[str, Any]:
     return {}
 
 
-def _each_column(table: Table, c: Values) -> dict[str, Any]:
-    return {name: table.observations(name) for name in table.columns}
+def _each_column(table: Any, c: Values) -> Any:
+    return {name: table.observations(name) for name in table.columns} if isinstance(table, Table) else table
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,7 +42,8 @@ class Template:
         objective: (parameters, data, controls) -> the components by name, each a likelihood term, or a
             number or array to add as it is. Their sum is minimized.
         report: (parameters, data, controls) -> the quantities by name, each a `Quantity`, number or array.
-        columns: The columns of the input table. A template without any takes no data.
+        columns: The columns of the input table. A template without any takes no data, unless its `admb`
+            reads some; `controls` and `prepare` then get those in place of a table.
         index: The column of whole numbers that labels the rows, such as "Year".
         controls: (table) -> the constants that settings may change, by name.
         prepare: (table, controls) -> the data, as any pytree. By default, `Observations` by column name.
@@ -55,6 +57,7 @@ class Template:
         goal: The default escapement goal: its lower end, and its upper end if it has one.
         notes: Remarks that accompany every fit.
         example: The default data file, relative to the template's folder or the bundled data.
+        admb: How the template corresponds to the files of an ADMB program.
     """
 
     parameters: Callable[[Any, Values], Mapping[str, Parameter]]
@@ -62,8 +65,8 @@ class Template:
     report: Callable[[Values, Any, Values], Mapping[str, Any]] = _nothing
     columns: Sequence[Columns] = ()
     index: str | None = None
-    controls: Callable[[Table], Mapping[str, Control]] = _nothing
-    prepare: Callable[[Table, Values], Any] = _each_column
+    controls: Callable[[Any], Mapping[str, Control]] = _nothing
+    prepare: Callable[[Any, Values], Any] = _each_column
     leave_out: Mapping[str, Sequence[Label]] = field(default_factory=dict)
     start_ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     title: str = ""
@@ -72,6 +75,7 @@ class Template:
     goal: Sequence[float] = ()
     notes: Sequence[str] = ()
     example: str | None = None
+    admb: Layout | None = None
 
     def __post_init__(self) -> None:
         for name, arguments in _ARGUMENTS.items():

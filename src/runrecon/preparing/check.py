@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from runrecon.model.assembly import Assembly, assemble, read_inputs
+from runrecon.model.assembly import Assembly, StartSource, assemble, read_inputs
 from runrecon.model.loading import ModelSource
 from runrecon.model.observations import find_observations
 from runrecon.model.settings import SettingsSource
@@ -44,17 +44,21 @@ class Check(Tabled):
             yield frame_text(self.projects, left=2, most=len(self.projects))
 
 
-def check(model: ModelSource, data: TableSource | None = None, settings: SettingsSource = None) -> Check:
+def check(
+    model: ModelSource, data: TableSource | None = None, settings: SettingsSource = None, *, start: StartSource = None
+) -> Check:
     """Validate the inputs of a fit, and say how they are taken. The arguments are those of `fit`.
 
     Raises:
         InputError: With all of the faults found.
     """
-    assembly = assemble(read_inputs(model, data, settings))
+    assembly = assemble(read_inputs(model, data, settings, start))
     inputs, phase = assembly.inputs, assembly.problem.space.phase
     table = inputs.table
     lines = [["Model", inputs.model.template.title or inputs.model.name]]
-    if table.source:
+    if table.source and not table.columns:
+        lines.append(["Data", f"{table.source}: every field read, and nothing left over"])
+    elif table.source:
         extent = f"{len(table.rows):,} rows" + (f", {table.index} {spans(table.rows)}" if table.index else "")
         lines.append(["Data", f"{table.source}: {extent}"])
     lines.append(["Parameters", f"{np.sum(phase > 0)} to estimate, {np.sum(phase == 0)} fixed"])

@@ -84,6 +84,6 @@ def _settings(assembly: Assembly) -> Iterator[str]:
     for name, parameter in template.parameters(problem.data, problem.controls).items():
         yield f"\n[parameters.{name}]" + (f"  # {parameter.about}" if parameter.about else "")
         rows = dict(zip(FIELDS, parameter.table, strict=False))
-        for key in ["fixed"] if np.isfinite(rows["fixed"]).all() or (rows["phase"] < 0).all() else FIELDS[:4]:
+        for key in ["fixed"] if np.isfinite(rows["fixed"]).all() or (rows["phase"] < 1).all() else FIELDS[:4]:
             if len(set(rows[key])) == 1 and np.isfinite(rows[key][0]):
                 yield "#" + _setting(key, float(rows[key][0]))

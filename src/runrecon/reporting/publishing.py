@@ -47,9 +47,7 @@ def report(
     page = _page(result, goal)
     images = {name: png(figure) for name, figure in page.figures.items()}
     files: dict[str, str | bytes] = {f"report-{name}.png": image for name, image in images.items()}
-    write_folder(
-        Path(folder), files | {"report.xlsx": workbook(page), "report.html": render(page, images)}, derived=True
-    )
+    write_folder(Path(folder), {}, files | {"report.xlsx": workbook(page), "report.html": render(page, images)})
     return Path(folder) / "report.html"
 
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from itertools import islice
-from numbers import Integral
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
@@ -15,20 +14,13 @@ import numpy as np
 
 from runrecon.compiling.devices import cores, find_devices
 from runrecon.compiling.programs import single_threaded_blas
-from runrecon.errors import InputError
+from runrecon.errors import whole_number
 from runrecon.model.loading import Model
 from runrecon.sensitivity import checkpoints
 from runrecon.sensitivity.cluster import run_on_cluster
 from runrecon.sensitivity.job import Job, Refits
 
 LARGEST_CHUNK = 512
-
-
-def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
-        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
-        raise InputError(f"{name} is {value!r}, but must be a whole number {limits}.")
-    return int(value)
 
 
 @dataclass(frozen=True, kw_only=True)

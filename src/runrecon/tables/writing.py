@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import hashlib
 import io
 import math
 import os
@@ -54,8 +55,11 @@ def _cell(value: Any) -> Any:
     return value
 
 
+Files = Mapping[str, str | bytes | Iterable[str]]
+
+
 def write_folder(
-    folder: Path, files: Mapping[str, str | bytes | Iterable[str]], *, results: bool = False, derived: bool = False
+    folder: Path, files: Files, derived: Mapping[str, str | bytes] | None = None, *, results: bool = False
 ) -> None:
     """Put the files in the folder, and leave the user's own files alone.
 
@@ -63,24 +67,29 @@ def write_folder(
     Excel has it open, the old ones are put back.
 
     Args:
-        results: These files replace a fit or an analysis.
-        derived: These files, such as a report, are made from the folder's results. They are removed when
-            other results replace those, so that no page shows numbers that the folder no longer holds.
+        derived: Files that are made from the folder's results, such as a report. They replace no file but
+            their own earlier selves.
+        results: The `files` are new results. Earlier derived files go, so that none shows numbers that the
+            folder no longer holds.
     """
     staging = folder / f".writing-{uuid.uuid4().hex[:8]}"
     target = folder
     try:
+        earlier = derived_files(folder)
+        if taken := [name for name in derived or () if name not in earlier and (folder / name).exists()]:
+            raise InputError(f"{folder / taken[0]} is yours, or has been edited. Move it, or choose another folder.")
         staging.mkdir(parents=True)
-        earlier = _derived_files(folder)
         if derived:
-            files = {**files, DERIVED: "\n".join(dict.fromkeys([*earlier, *files]))}
+            listed = ({} if results else earlier) | {
+                name: _digest(_bytes(content)) for name, content in derived.items()
+            }
+            files = {**files, **derived, DERIVED: "".join(f"{digest}  {name}\n" for name, digest in listed.items())}
         for name, content in files.items():
             target = folder / name
             if target.is_dir():
                 raise IsADirectoryError(0, "it is a folder")
             with (staging / name).open("wb") as file:
-                for part in [content] if isinstance(content, str | bytes) else content:
-                    file.write(part if isinstance(part, bytes) else part.encode(errors="backslashreplace"))
+                file.writelines(map(_bytes, [content] if isinstance(content, str | bytes) else content))
                 file.flush()
                 os.fsync(file.fileno())
         with contextlib.ExitStack() as undo:
@@ -105,8 +114,19 @@ def write_folder(
     shutil.rmtree(staging, ignore_errors=True)
 
 
-def _derived_files(folder: Path) -> list[str]:
+def _bytes(content: str | bytes) -> bytes:
+    return content if isinstance(content, bytes) else content.encode(errors="backslashreplace")
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def derived_files(folder: Path) -> dict[str, str]:
+    """The digest of each derived file that is still as it was written."""
     if not (folder / DERIVED).is_file():
-        return []
-    listed = (folder / DERIVED).read_text(encoding="utf-8", errors="replace").splitlines()
-    return [path.name for path in sorted(folder.iterdir()) if path.name in listed and path.is_file()]
+        return {}
+    lines = (folder / DERIVED).read_text(encoding="utf-8", errors="replace").splitlines()
+    listed = {name: digest for digest, _, name in (line.partition("  ") for line in lines)}
+    paths = [path for path in sorted(folder.iterdir()) if path.name in listed and path.is_file()]
+    return {path.name: listed[path.name] for path in paths if _digest(path.read_bytes()) == listed[path.name]}

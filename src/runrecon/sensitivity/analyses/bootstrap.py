@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from runrecon.errors import whole_number
 from runrecon.fitting.uncertainty import interval
 from runrecon.model.assembly import assemble, read_inputs
 from runrecon.model.loading import ModelSource
 from runrecon.model.settings import SettingsSource
 from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.result import Sensitivity
-from runrecon.sensitivity.runner import Runner, whole_number
+from runrecon.sensitivity.runner import Runner
 from runrecon.sensitivity.simulation import Simulated, require_simulable
 from runrecon.sensitivity.study import MOST_REFITS, Study
 from runrecon.tables.reading import TableSource

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from runrecon.errors import InputError, suggestion
+from runrecon.errors import InputError, suggestion, whole_number
 from runrecon.model.assembly import Assembly, assemble, read_inputs
 from runrecon.model.loading import ModelSource
 from runrecon.model.problem import Problem
 from runrecon.model.settings import SettingsSource, is_number
 from runrecon.model.weights import matching
 from runrecon.sensitivity.result import Sensitivity
-from runrecon.sensitivity.runner import Runner, whole_number
+from runrecon.sensitivity.runner import Runner
 from runrecon.sensitivity.scenarios import OneByOne
 from runrecon.sensitivity.study import MOST_REFITS, Study
 from runrecon.tables.reading import TableSource

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from runrecon.errors import InputError, listing, suggestion
+from runrecon.errors import InputError, listing, suggestion, whole_number
 from runrecon.model.assembly import assemble, read_inputs
 from runrecon.model.loading import ModelSource
 from runrecon.model.parameters import Space, moved_inside
@@ -15,7 +15,7 @@ from runrecon.model.problem import Problem
 from runrecon.model.settings import SettingsSource, is_number
 from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.result import Sensitivity
-from runrecon.sensitivity.runner import Runner, whole_number
+from runrecon.sensitivity.runner import Runner
 from runrecon.sensitivity.scenarios import Scenarios, repeated
 from runrecon.sensitivity.study import LOWER, MOST_REFITS, Study
 from runrecon.tables.reading import TableSource

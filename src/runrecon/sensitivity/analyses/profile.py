@@ -5,7 +5,7 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from runrecon.errors import InputError, suggestion
+from runrecon.errors import InputError, suggestion, whole_number
 from runrecon.model.assembly import assemble, read_inputs
 from runrecon.model.loading import ModelSource
 from runrecon.model.settings import SettingsSource, is_number
@@ -13,7 +13,7 @@ from runrecon.sensitivity.holding import Holder
 from runrecon.sensitivity.job import Refits
 from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.result import Sensitivity
-from runrecon.sensitivity.runner import Runner, whole_number
+from runrecon.sensitivity.runner import Runner
 from runrecon.sensitivity.study import Study
 from runrecon.tables.reading import TableSource
 

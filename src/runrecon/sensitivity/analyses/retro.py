@@ -9,7 +9,7 @@ import pandas as pd
 
 from runrecon.compiling.devices import find_devices
 from runrecon.compiling.programs import single_threaded_blas
-from runrecon.errors import InputError
+from runrecon.errors import InputError, whole_number
 from runrecon.fitting.optimum import Optimum, find_optimum, look_at
 from runrecon.model.assembly import Assembly, assemble, read_inputs
 from runrecon.model.loading import ModelSource, blaming
@@ -20,7 +20,7 @@ from runrecon.model.values import element_names
 from runrecon.sensitivity.job import Refits, as_refit
 from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.result import Sensitivity
-from runrecon.sensitivity.runner import Runner, whole_number
+from runrecon.sensitivity.runner import Runner
 from runrecon.sensitivity.scenarios import OneByOne
 from runrecon.sensitivity.study import Study
 from runrecon.tables.reading import TableSource
@@ -45,6 +45,8 @@ def retro(
     """
     assembly = assemble(read_inputs(model, data, settings))
     rows = assembly.problem.rows
+    if not assembly.problem.template.columns and rows:
+        raise InputError("A peel shortens a table, and this template reads none. Give it `columns`.")
     if len(rows) < 2:
         raise InputError("A retrospective analysis needs data with at least two rows.")
     peels = whole_number("peels", peels, 1, len(rows) - 1)

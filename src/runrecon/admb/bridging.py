@@ -1,0 +1,289 @@
+"""Bridging: a template beside the output of the ADMB program that it ports."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from runrecon.admb import tolerances
+from runrecon.admb.conventions import Layout
+from runrecon.admb.export import Joint, joint
+from runrecon.admb.outputs import read_cor, read_par, read_rep, read_std
+from runrecon.compiling.devices import find_devices
+from runrecon.errors import InputError, listing
+from runrecon.fitting.optimum import find_optimum, look_at
+from runrecon.model.assembly import assemble, read_inputs
+from runrecon.model.likelihood import Term
+from runrecon.model.loading import ModelSource, blaming
+from runrecon.model.problem import Problem, total
+from runrecon.model.settings import SettingsSource
+from runrecon.model.values import element_names, shape_of
+from runrecon.tables.layout import aligned, wrapped
+from runrecon.tables.reading import TableSource
+from runrecon.tables.tabled import Tabled
+
+AT_ADMB, REFIT = "at ADMB's estimates", "after our own fit"
+COLUMNS = ["stage", "check", "item", "admb", "ours", "difference", "limit", "outcome"]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Bridge(Tabled):
+    """What `bridge` returns.
+
+    Attributes:
+        checks: A row for each value: stage, check, item, admb, ours, difference, limit, and "ok" or "MISS".
+            For correlations, a row for each value's worst.
+    """
+
+    checks: pd.DataFrame
+
+    @property
+    def passed(self) -> bool:
+        return bool((self.checks["outcome"] == "ok").all())
+
+    def _paragraphs(self) -> Iterator[str]:
+        checks = self.checks.assign(excess=(self.checks["difference"].abs() / self.checks["limit"]).fillna(np.inf))
+        for stage, staged in checks.groupby("stage", sort=False):
+            rows = []
+            for check, values in staged.groupby("check", sort=False):
+                misses = int((values["outcome"] != "ok").sum())
+                worst = values if check == "component" else values.nlargest(min(misses, 3) or 1, "excess")
+                for row in worst.to_dict("records"):
+                    numbers = [
+                        f"{row[key]:{form}}"
+                        for key, form in zip(COLUMNS[3:7], (".9g", ".9g", ".1e", ".1e"), strict=True)
+                    ]
+                    name = check if len(values) == 1 or check == "component" else f"{check} ({len(values)})"
+                    rows.append([name, row["item"], *numbers, row["outcome"]])
+            header = ["check", "worst item", "ADMB", "ours", "difference", "limit", ""]
+            yield f"{str(stage)[0].upper()}{str(stage)[1:]}\n{aligned(header, rows, left=2)}"
+        missed = checks[checks["outcome"] != "ok"]
+        if missed.empty:
+            yield f"PASSED: all {len(checks):,} values agree with ADMB."
+            return
+        # What is earlier in this order explains what is later.
+        order = ["size", "component", "gradient", "objective"]
+        first = min(missed["check"], key=lambda check: order.index(check) if check in order else len(order))
+        items = listing(missed[missed["check"] == first].nlargest(6, "excess")["item"])
+        place = f"the component {items}" if first == "component" else f"the {first} of {items}"
+        yield wrapped(f"FAILED: {len(missed):,} of {len(checks):,} values disagree. Look first at {place}.")
+
+
+@dataclass
+class _Ledger:
+    names: Mapping[str, str]
+    stage: str = AT_ADMB
+    parts: list[pd.DataFrame] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, check: str, items: Any, theirs: Any, ours: Any, limit: Any) -> None:
+        theirs, ours = np.asarray(theirs, float), np.asarray(ours, float)
+        difference, limit = ours - theirs, limit + tolerances.ARITHMETIC * np.abs(theirs)
+        values = (
+            self.stage,
+            check,
+            np.atleast_1d(items),
+            theirs,
+            ours,
+            difference,
+            limit,
+            np.where(np.abs(difference) <= limit, "ok", "MISS"),
+        )
+        self.parts.append(pd.DataFrame(dict(zip(COLUMNS, np.broadcast_arrays(*values), strict=True))))
+
+    def sized(self, name: str, theirs: int, ours: int) -> bool:
+        if theirs != ours:
+            self.add("size", name, theirs, ours, 0.0)
+        return theirs == ours
+
+    def blocks(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """By the template's names."""
+        return {self.names.get(str(name), str(name)): rows for name, rows in table.groupby("name", sort=False)}
+
+    def result(self) -> Bridge:
+        return Bridge(checks=pd.concat(self.parts, ignore_index=True), notices=self.notices, warnings=self.warnings)
+
+
+def bridge(
+    model: ModelSource,
+    data: TableSource | None = None,
+    settings: SettingsSource = None,
+    *,
+    admb: str | os.PathLike[str],
+    device: str = "cpu",
+) -> Bridge:
+    """Compare a template with an ADMB run: first at ADMB's estimates, then after a fit from its own starts.
+
+    Args:
+        admb: The run's .par file. The .std, .cor and .rep files beside it are used too.
+    """
+    assembly, par = assemble(read_inputs(model, data, settings)), read_par(admb)
+    problem, space = assembly.problem, assembly.problem.space
+    ledger = _Ledger((problem.template.admb or Layout()).names, notices=list(assembly.notices))
+    std, cor, rep = (
+        _beside(Path(admb), suffix, read, ledger)
+        for suffix, read in ((".std", read_std), (".cor", read_cor), (".rep", read_rep))
+    )
+    given, sizes = ledger.blocks(par), {name: int(np.prod(shape_of(axes))) for name, axes in space.layout}
+    if not given.keys() & sizes.keys():
+        raise InputError(
+            f"{admb} has {listing(given)}, and the template has {listing(sizes)}. Give this model's .par file."
+        )
+    if [name for name in sizes | given if not ledger.sized(name, len(given.get(name, ())), sizes.get(name, 0))]:
+        return ledger.result()
+    x, rounding = (
+        np.concatenate([given[name][column] for name in sizes if sizes[name]]) for column in ("value", "rounding")
+    )
+
+    stated = par.attrs["max_gradient"]
+    if not stated <= tolerances.LOOSEST_GRADIENT:
+        ledger.warnings.append(f"ADMB stopped at a gradient of {stated:.2g}, so its own estimates may be off.")
+        stated = tolerances.LOOSEST_GRADIENT
+    walls, where, report = (
+        tolerances.barrier(space, x),
+        find_devices(device)[0],
+        ledger.blocks(rep) if rep is not None else {},
+    )
+    with blaming(assembly.inputs.model.path), jax.enable_x64(True):
+        there, found = look_at(problem, x, where).outcome, find_optimum(problem, where)
+        ledger.add(
+            "objective",
+            "the total",
+            par.attrs["objective"],
+            there.value,
+            par.attrs["objective_rounding"] + np.abs(np.nan_to_num(there.gradient)) @ rounding,
+        )
+        _components(ledger, problem, x, rounding, report)
+    free, names = space.phase > 0, np.array(space.names)
+    ledger.add(
+        "gradient",
+        names[free],
+        0.0,
+        there.gradient[free],
+        tolerances.gradient_limit(walls, stated, there.hessian, rounding)[free],
+    )
+
+    ledger.stage = REFIT
+    ledger.warnings += found.verdict.reasons
+    ledger.add("count", "parameters estimated", par.attrs["parameters"], free.sum(), 0.0)
+    if not found.verdict.minimum:
+        ledger.add("convergence", "a minimum is reached", 1, 0, 0.0)
+        return ledger.result()
+    both, on_bound = joint(found, space), np.char.endswith(found.verdict.status, "bound")
+    shift = tolerances.shift_limit(
+        walls, stated, found.outcome.hessian, found.outcome.gradient, both.covariance, on_bound
+    )
+    judged = ~found.outcome.unused
+    ledger.add("estimate", names[judged], x[judged], found.outcome.x[judged], (shift + rounding)[judged])
+    labels = np.array(
+        [*names, *element_names(tuple((item.name, item.quantity.axes) for item in found.outcome.reported))]
+    )
+    slack = np.abs(np.nan_to_num(both.jacobian)) @ shift
+    if std is not None:
+        _uncertainty(ledger, std, cor, both, labels, free, slack, tolerances.variance_limit(walls, both.covariance))
+    _reported(ledger, report, both, labels, slack)
+    return ledger.result()
+
+
+def _beside(par: Path, suffix: str, read: Any, ledger: _Ledger) -> pd.DataFrame | None:
+    for path in par.with_suffix(suffix), par.with_suffix(suffix.upper()):
+        if path.exists() and path.stat().st_size:
+            return read(path)
+    ledger.warnings.append(f"There is no {par.with_suffix(suffix)}, so what it would hold is not compared.")
+    return None
+
+
+def _components(
+    ledger: _Ledger, problem: Problem, x: np.ndarray, rounding: np.ndarray, report: dict[str, pd.DataFrame]
+) -> None:
+    """ADMB programs report some components before they are weighted, so either sum may match."""
+    names: list[str] = []
+
+    def sums(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        terms = problem.terms(problem.unflatten(x))
+        names[:] = terms
+        bare = [
+            eqx.tree_at(lambda t: t.weight, term, 1.0) if isinstance(term, Term) else term for term in terms.values()
+        ]
+        both = jnp.array([list(map(total, terms.values())), list(map(total, bare))])
+        return both, both
+
+    slopes, values = map(np.asarray, jax.jit(jax.jacfwd(sums, has_aux=True))(x))
+    for i, name in enumerate(names):
+        if name in report:
+            rows = report.pop(name)
+            theirs = rows["value"].sum(skipna=False)
+            nearer = int(abs(values[1, i] - theirs) < abs(values[0, i] - theirs))
+            limit = (
+                rows["rounding"].sum() + tolerances.MARGIN * np.abs(np.nan_to_num(slopes[nearer, i])) @ rounding + 1e-9
+            )
+            ledger.add("component", name, theirs, values[nearer, i], limit)
+        elif len(names) > 1:
+            ledger.notices.append(f"The component {name} has no label in the .rep file, so only the total checks it.")
+    report.pop("objective", None)
+
+
+def _uncertainty(
+    ledger: _Ledger,
+    std: pd.DataFrame,
+    cor: pd.DataFrame | None,
+    both: Joint,
+    labels: np.ndarray,
+    free: np.ndarray,
+    slack: np.ndarray,
+    share: float,
+) -> None:
+    theirs, ours, unknown = [np.empty(0, int)], [np.empty(0, int)], []
+    for name, rows in ledger.blocks(std).items():
+        if name not in both.blocks:
+            unknown.append(name)
+            continue
+        where = both.blocks[name][free[both.blocks[name]]] if name in both.parameters else both.blocks[name]
+        if ledger.sized(name, len(rows), len(where)):
+            theirs, ours = [*theirs, rows.index.to_numpy()], [*ours, where]
+    if unknown:
+        ledger.warnings.append(f"The .std file has {listing(unknown)}, which the template does not report.")
+    rows, chosen = std.iloc[np.concatenate(theirs)], np.concatenate(ours)
+    ledger.add(
+        ".std value", labels[chosen], rows["value"], both.values[chosen], rows["rounding"].to_numpy() + slack[chosen]
+    )
+    if (lacking := np.isnan(both.se[chosen])).any():
+        ledger.notices.append(
+            f"On a bound or not identified, so the SE does not compare: {listing(labels[chosen[lacking]])}."
+        )
+    rows, chosen = rows[~lacking], chosen[~lacking]
+    ledger.add("SE", labels[chosen], rows["sd"], both.se[chosen], (rows["sd_rounding"] + share * rows["sd"]).to_numpy())
+    rows, chosen = rows[both.se[chosen] > 0], chosen[both.se[chosen] > 0]
+    if cor is not None and chosen.size > 1:
+        if list(cor.index) != list(std["name"]):
+            raise InputError(
+                "The .cor and .std files list different values, so they are from different runs. Run ADMB again."
+            )
+        printed, computed = cor.to_numpy()[np.ix_(rows.index, rows.index)], both.correlation(chosen)
+        worst = np.arange(chosen.size), np.argmax(np.abs(computed - printed) - np.eye(chosen.size), axis=1)
+        pairs = [f"{labels[a]} with {labels[b]}" for a, b in zip(chosen, chosen[worst[1]], strict=True)]
+        ledger.add("correlation", pairs, printed[worst], computed[worst], tolerances.CORRELATION_ROUNDING + share)
+
+
+def _reported(
+    ledger: _Ledger, report: dict[str, pd.DataFrame], both: Joint, labels: np.ndarray, slack: np.ndarray
+) -> None:
+    for name, rows in report.items():
+        if name in both.blocks and ledger.sized(name, len(rows), len(where := both.blocks[name])):
+            ledger.add(
+                ".rep value",
+                labels[where],
+                rows["value"],
+                both.values[where],
+                rows["rounding"].to_numpy() + slack[where],
+            )
+    if others := [name for name in report if name not in both.blocks]:
+        ledger.notices.append(f"In the .rep file but not in the template, and so not compared: {listing(others, 30)}.")

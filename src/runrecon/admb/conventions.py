@@ -1,0 +1,45 @@
+"""What a template needs to meet its ADMB original: the layout of its files, and ADMB's ways."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from runrecon.admb.dat import Dat
+    from runrecon.model.parameters import Parameter
+    from runrecon.model.values import Values
+    from runrecon.tables.table import Table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """A template's `admb`: how it corresponds to the files of an ADMB program.
+
+    Attributes:
+        read: (dat) -> what the .dat file holds. For a template with `columns`, those columns by name; for one
+            without, its data.
+        write: (table, data, controls, parameters) -> the fields of the .dat file by name, in order. `parameters`
+            are declared as the settings leave them: each has `start`, `lower`, `upper` and `phase`.
+        names: The template's name for each of ADMB's that differs. "objective" is the objective.
+        sdreport: ADMB's names of the quantities in the .std file. By default, all that have an SE.
+        numbered: The parameters that ADMB prints element by element, as it does a `_number_vector`.
+    """
+
+    read: "Callable[[Dat], Any] | None" = None
+    write: "Callable[[Table, Any, Values, Mapping[str, Parameter]], Mapping[str, ArrayLike]] | None" = None
+    names: Mapping[str, str] = field(default_factory=dict)
+    sdreport: Sequence[str] | None = None
+    numbered: Sequence[str] = ()
+
+
+def span(first: float, last: float) -> range:
+    """An ADMB index range, which includes its last index."""
+    return range(int(first), int(last) + 1)
+
+
+def bounded_start(lower: ArrayLike, upper: ArrayLike, given: ArrayLike = np.nan) -> np.ndarray:
+    """Where ADMB starts a bounded parameter: at `given` if that is strictly inside, and else at the midpoint."""
+    return np.where(np.less(lower, given) & np.less(given, upper), given, np.add(lower, upper) / 2)

@@ -1,0 +1,176 @@
+"""Reading a .dat, .ctl or .pin file field by field.
+
+ADMB takes the next numbers, whatever they are. Here a file must hold exactly what is asked for, and its own
+labels and line breaks must agree with that.
+"""
+
+import hashlib
+import math
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence, Sized
+from itertools import groupby
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from runrecon.admb.tokens import Tokens, as_number, tokenize
+from runrecon.errors import InputError
+
+
+class DatError(InputError):
+    """A fault in the file, and not in the template that reads it."""
+
+    blameless = True
+
+
+class Dat:
+    """An open ADMB data file, as a template's `read` function gets it. Each call takes the next field."""
+
+    def __init__(self, path: str | os.PathLike[str], first_year: int | None = None) -> None:
+        self.path = Path(path)
+        self.notices: list[str] = []
+        self._controls: dict[str, Any] = {}
+        self._parameters: dict[str, dict[str, Any]] = {}
+        self._first_year, self._year_used = first_year, False
+        self._hash = hashlib.sha256()
+        self._open(self.path)
+
+    def integer(self, name: str) -> int:
+        return int(self.array(name, whole=True))
+
+    def number(self, name: str) -> float:
+        return float(self.array(name))
+
+    def text(self, name: str) -> str:
+        """One word, as `init_adstring` reads it."""
+        return self._tokens.texts[self._take(name, ()).start]
+
+    def array(self, name: str, *axes: int | Sized, whole: bool = False) -> np.ndarray:
+        """Values in ADMB's order, row by row. Each axis is a length, or a range or list of that length."""
+        shape = tuple(axis if isinstance(axis, int) else len(axis) for axis in axes)
+        values, tokens = [], self._tokens
+        for position in self._take(name, shape):
+            try:
+                values.append(as_number(tokens.texts[position], self._place(position, name)))
+            except InputError as error:
+                raise DatError(str(error)) from None
+            if whole and not (values[-1].is_integer() and abs(values[-1]) < 2**31):
+                self._fail(position, name, f"{tokens.texts[position]} is not an integer. Correct it.")
+        return np.array(values, dtype=int if whole else float).reshape(shape)
+
+    def ragged(self, name: str, first: Any, last: Any, rows: Sized, *, whole: bool = False) -> list[np.ndarray]:
+        """A matrix whose rows run from `first` to `last`, each a number or one for each row."""
+        lengths = np.maximum(np.broadcast_to(np.subtract(last, first) + 1, len(rows)), 0).astype(int)
+        return np.split(self.array(name, int(lengths.sum()), whole=whole), np.cumsum(lengths))[:-1]
+
+    def switch(self, name: str) -> None:
+        """Go on in another file, found beside the first, as `ad_comm::change_datafile_name` does."""
+        self._close()
+        path = self.path.parent / name.replace("\\", "/")
+        alike = [other for other in path.parent.glob("*") if other.name.casefold() == path.name.casefold()]
+        try:
+            self._open(path if path.exists() or not alike else alike[0])
+        except InputError as error:
+            raise DatError(str(error)) from None
+
+    def first_year(self, default: int) -> int:
+        """For a file that states no years: the setting `first_year` under [data], or else the default."""
+        if self._first_year is None:
+            self._first_year = default
+            self.notices.append(
+                f"The file states no years. The first is taken as {default}; see first_year under [data]."
+            )
+        self._year_used = True
+        return self._first_year
+
+    def set_control(self, name: str, value: Any) -> None:
+        """Replace a control's default with the file's value. The user's settings still come first."""
+        self._controls[name] = value
+
+    def set_parameter(self, name: str, **fields: Any) -> None:
+        """Likewise for a parameter's start, lower, upper, phase or fixed."""
+        self._parameters.setdefault(name, {}).update(fields)
+
+    def refuse(self, reason: str) -> NoReturn:
+        """Refuse the field that was read last."""
+        self._fail(max(self._next - 1, 0), self._previous, reason)
+
+    def _open(self, path: Path) -> None:
+        self._tokens: Tokens = tokenize(path, "data file")
+        self._hash.update(self._tokens.content)
+        self._next, self._previous, self._suspect = 0, "", ""
+        self._labels: dict[str, list[int]] = {}
+        for position, comments in self._tokens.comments.items():
+            self._labels.setdefault(comments[-1][1].removesuffix(":"), []).append(position)
+
+    def _close(self) -> None:
+        if extra := len(self._tokens.texts) - self._next:
+            problem = f"{extra:,} more values follow this last field. Remove them, or check the dimensions."
+            self._fail(self._next, self._previous, problem)
+
+    def _take(self, name: str, shape: tuple[int, ...]) -> range:
+        lines, start = self._tokens.lines, self._next
+        if min(shape, default=0) < 0:
+            self._fail(start, name, f"its dimensions are {shape}. Correct the values that give them.")
+        stop = start + math.prod(shape)
+        if start < stop and start not in self._labels.get(name, [start]):
+            labelled = self._line(self._labels[name][0])
+            self._fail(
+                start,
+                name,
+                f"the layout has it begin here, but the file's label has it begin at line {labelled}. A value is "
+                "missing or extra before it, or the file is laid out for another model.",
+            )
+        if stop > len(lines):
+            self._fail(
+                start,
+                name,
+                f"it needs {stop - start:,} values, but the file ends after {len(lines) - start:,}. A value is "
+                "missing, or the file is laid out for another model.",
+            )
+        if start < stop:
+            self._check_lines(name, shape, start, stop)
+            self._next, self._previous = stop, name
+        return range(start, stop)
+
+    def _check_lines(self, name: str, shape: tuple[int, ...], start: int, stop: int) -> None:
+        lines, comments = self._tokens.lines, self._tokens.comments
+        counts = {line: len(list(group)) for line, group in groupby(lines[start:stop])}
+        runs_over = stop < len(lines) and lines[stop] == lines[stop - 1]
+        if len(shape) > 1 and len(counts) > 2 and Counter(counts.values())[shape[-1]] > len(counts) / 2:
+            counts[lines[stop - 1]] = lines.count(lines[stop - 1])
+            for line, count in counts.items():
+                if count % shape[-1]:
+                    raise DatError(
+                        f"{self._tokens.path}, line {line}, field {name}: this row has {count} values, and the "
+                        f"others have {shape[-1]}. Give it {shape[-1]}."
+                    )
+        if shape and runs_over and not self._suspect:
+            crossed = next((position for position in range(start + 1, stop) if position in comments), None)
+            found = f"{crossed - start:,} before the next comment" if crossed else "them ending in the middle of a line"
+            self._suspect = (
+                f" Look first at {name}, from line {lines[start]}: it needs {stop - start:,} values, and has {found}."
+            )
+
+    def _line(self, position: int) -> int:
+        return self._tokens.lines[min(position, len(self._tokens.lines) - 1)] if self._tokens.lines else 1
+
+    def _place(self, position: int, name: str) -> str:
+        return f"{self._tokens.path}, line {self._line(position)}, field {name}"
+
+    def _fail(self, position: int, name: str, problem: str) -> NoReturn:
+        raise DatError(f"{self._place(position, name)}: {problem}{self._suspect}")
+
+
+def dat_text(fields: Mapping[str, Any]) -> str:
+    """Each field under its label, a row to a line, at full precision."""
+    lines = []
+    for name, field in fields.items():
+        array = np.asarray(field, dtype=float)
+        rows: Sequence[Sequence[float]] = (
+            array.reshape(-1, array.shape[-1] if array.ndim else 1).tolist() if array.size else []
+        )
+        lines += [f"# {name}", *(" ".join(repr(value).removesuffix(".0") for value in row) for row in rows)]
+    return "\n".join(lines) + "\n"

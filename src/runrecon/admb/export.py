@@ -1,0 +1,149 @@
+"""A fit as the files that ADMB would have written."""
+
+import contextlib
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from runrecon.admb.conventions import Layout
+from runrecon.admb.dat import dat_text
+from runrecon.errors import InputError
+from runrecon.fitting.optimum import Optimum
+from runrecon.fitting.uncertainty import covariance, delta_method
+from runrecon.model.assembly import Assembly, assemble, read_inputs
+from runrecon.model.loading import blaming
+from runrecon.model.parameters import Parameter, Space
+from runrecon.model.problem import flat_objective
+from runrecon.model.values import shape_of
+
+
+@dataclass(frozen=True)
+class Joint:
+    """Parameters and reported values as one vector. `blocks` says where each name's elements are."""
+
+    blocks: dict[str, np.ndarray]
+    parameters: dict[str, np.ndarray]
+    values: np.ndarray
+    jacobian: np.ndarray
+    se: np.ndarray
+    covariance: np.ndarray  # Of the parameters; zero for one that is held
+
+    def correlation(self, chosen: np.ndarray) -> np.ndarray:
+        """Zero for a value that has no variance."""
+        matrix = self.jacobian[chosen] @ self.covariance @ self.jacobian[chosen].T
+        sd = np.sqrt(np.maximum(np.diagonal(matrix), 0))
+        scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+        return np.where(np.eye(len(sd)), 1.0, matrix * np.outer(scale, scale))
+
+
+def joint(found: Optimum, space: Space) -> Joint:
+    outcome = found.outcome
+    sizes = [(name, int(np.prod(shape_of(axes)))) for name, axes in space.layout]
+    sizes += [(item.name, item.quantity.value.size) for item in outcome.reported]
+    places = np.split(np.arange(sum(size for _, size in sizes)), np.cumsum([size for _, size in sizes]))
+    parameters = {name: where for (name, _), where in zip(space.layout, places, strict=False)}
+    blocks = {name: where for (name, _), where in zip(sizes, places, strict=False)} | parameters
+    jacobian, matrix = np.vstack([np.eye(outcome.x.size), outcome.jacobian]), covariance(outcome.hessian, found.verdict)
+    values = np.concatenate([outcome.x, *(item.quantity.value.ravel() for item in outcome.reported)])
+    return Joint(blocks, parameters, values, jacobian, delta_method(jacobian, matrix, found.verdict)[0], matrix)
+
+
+def admb_files(assembly: Assembly, found: Optimum) -> tuple[dict[str, str], list[str]]:
+    """The files by name, and notices of any that are not written."""
+    model, space, outcome = assembly.inputs.model, assembly.problem.space, found.outcome
+    layout, both = model.template.admb or Layout(), joint(found, space)
+    theirs = {ours: name for name, ours in reversed(list(layout.names.items()))}
+    active = np.flatnonzero((space.phase > 0) & ~outcome.unused)
+    labels = [
+        theirs.get(name, name) + (f"[{i}]" if name in layout.numbered else "")
+        for name, where in both.parameters.items()
+        for i in range(1, where.size + 1)
+    ]
+    body = "".join(
+        _block(
+            theirs.get(name, name), outcome.x[both.parameters[name]].reshape(shape_of(axes)), name in layout.numbered
+        )
+        for name, axes in space.layout
+    )
+    header = (
+        f"# Number of parameters = {active.size} Objective function value = {float(outcome.value):.15g}  "
+        f"Maximum gradient component = {float(outcome.max_gradient):.15g}\n"
+    )
+    files, notices = {"par": header + body, "pin": body}, []
+    if found.verdict.reasons:
+        notices.append("As in ADMB, a fit that did not converge has no .std or .cor file.")
+    else:
+        reported = _sdreport(layout, found, both)
+        chosen = np.concatenate([active, *reported.values()])
+        names = [*(labels[i] for i in active), *(name for name, where in reported.items() for _ in where)]
+        inside = found.verdict.status == "estimated"
+        determinant = np.linalg.slogdet(outcome.hessian[np.ix_(inside, inside)])[1]
+        files |= _std_and_cor(names, both.values[chosen], both.se[chosen], both.correlation(chosen), determinant)
+    try:
+        files["dat"] = _dat(assembly, layout, found)
+    except InputError as error:
+        notices.append(f"No .dat file is written: {error}")
+    stem = model.path.stem if model.path else "model"
+    return {f"{stem}.{suffix}": text for suffix, text in files.items()}, notices
+
+
+def _sdreport(layout: Layout, found: Optimum, both: Joint) -> dict[str, np.ndarray]:
+    if layout.sdreport is not None:
+        return {name: both.blocks[layout.names.get(name, name)] for name in layout.sdreport}
+    shown = [item.name for item in found.outcome.reported if item.quantity.show != "value"]
+    return {"_".join(name.split()): both.blocks[name] for name in shown if name not in both.parameters}
+
+
+def _block(name: str, values: np.ndarray, numbered: bool) -> str:
+    if numbered:
+        return "".join(_block(f"{name}[{i}]", value, False) for i, value in enumerate(values.ravel(), 1))
+    rows: Any = values.reshape(-1, values.shape[-1] if values.ndim else 1) if values.size else []
+    indent = " " * bool(values.ndim)
+    return f"# {name}:\n" + "".join(indent + " ".join(f"{value:#.17g}" for value in row) + "\n" for row in rows)
+
+
+def _std_and_cor(
+    names: list[str], values: np.ndarray, se: np.ndarray, correlation: np.ndarray, determinant: float
+) -> dict[str, str]:
+    width = max(map(len, ["name", *names])) + 1
+    head = f" index   {'name':<{width}} value      std.dev"
+    rows = [
+        f"{i:6d}   {name:<{width}}{value: .4e} {sd:.4e}".replace(" nan", " NaN")
+        for i, (name, value, sd) in enumerate(zip(names, values, se, strict=True), 1)
+    ]
+    triangle = [
+        row + " " + "".join(f" {value:7.4f}" for value in correlation[i, : i + 1]) for i, row in enumerate(rows)
+    ]
+    first = f" The logarithm of the determinant of the hessian = {determinant:.6g}"
+    numbered = head + "".join(f" {i:7d}" for i in range(1, len(rows) + 1))
+    return {"std": "\n".join([head, *rows, ""]), "cor": "\n".join([first, numbered, *triangle, ""])}
+
+
+def _dat(assembly: Assembly, layout: Layout, found: Optimum) -> str:
+    """It is read back, so that no file is written that would give ADMB another model."""
+    inputs, problem = assembly.inputs, assembly.problem
+    if not (layout.write and layout.read):
+        raise InputError("the template does not state how to write one.")
+    with blaming(inputs.model.path), jax.enable_x64(True), tempfile.TemporaryDirectory() as folder:
+        text = dat_text(layout.write(inputs.table, problem.data, problem.controls, _declared(problem.space)))
+        path = Path(folder, "written.dat")
+        path.write_text(text)
+        with contextlib.suppress(InputError):
+            again = assemble(read_inputs(problem.template, path, None)).problem
+            alike = np.array_equal(again.space.phase > 0, problem.space.phase > 0)
+            if alike and abs(jax.jit(flat_objective)(again, found.outcome.x) - found.outcome.value) < 1e-8:
+                return text
+    raise InputError("ADMB's layout has no place for some of these data or settings.")
+
+
+def _declared(space: Space) -> Mapping[str, Parameter]:
+    fields, offset, result = {key: getattr(space, key) for key in ("start", "lower", "upper", "phase")}, 0, {}
+    for name, axes in space.layout:
+        where = slice(offset, offset := offset + int(np.prod(shape_of(axes))))
+        result[name] = Parameter(*axes, **{key: value[where].reshape(shape_of(axes)) for key, value in fields.items()})
+    return result

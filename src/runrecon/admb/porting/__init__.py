@@ -1,0 +1,1 @@
+"""From a .tpl file to a template: a syntax tree, and Python written from it."""

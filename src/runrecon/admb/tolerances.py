@@ -1,0 +1,65 @@
+"""How far ADMB's figures may lie from those of a correct port.
+
+ADMB prints a limited number of digits, stops at a gradient that it states, and adds a barrier of
+-(1e-6 / range) (log(x - lower) + log(upper - x)) to each bounded parameter. Its gradient is with respect to u,
+where x = lower + range (1 + sin(pi u / 2)) / 2.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from runrecon.model.parameters import Space
+
+BARRIER = 1e-6
+MARGIN = 2.0  # The bounds below are of the first order.
+ARITHMETIC = 1e-10  # Relative: sums taken in another order
+DIFFERENCING = 2e-4  # Relative: ADMB takes its Hessian by finite differences.
+CORRELATION_ROUNDING = 5e-5
+LOOSEST_GRADIENT = 1e-3  # An ADMB run that stopped short of this does not widen the limits any further.
+
+
+@dataclass(frozen=True)
+class Barrier:
+    """At ADMB's estimates, for each parameter."""
+
+    weight: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+    stretch: np.ndarray  # dx/du
+
+
+def barrier(space: Space, x: np.ndarray) -> Barrier:
+    bounded = np.isfinite(space.upper - space.lower) & (space.phase > 0) & (space.upper > space.lower)
+    below, above = (np.maximum(np.where(bounded, gap, 1.0), 1e-100) for gap in (x - space.lower, space.upper - x))
+    weight = bounded * BARRIER / (below + above)
+    stretch = np.where(bounded, np.pi / 2 * np.sqrt(below * above), 1.0)
+    return Barrier(weight, weight * np.abs(1 / below - 1 / above), weight * (below**-2.0 + above**-2.0), stretch)
+
+
+def gradient_limit(walls: Barrier, max_gradient: float, hessian: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """The largest gradient that a correct objective can have at ADMB's printed estimates."""
+    return MARGIN * (walls.slope + max_gradient / walls.stretch + np.abs(np.nan_to_num(hessian)) @ rounding) + 1e-8
+
+
+def shift_limit(
+    walls: Barrier,
+    max_gradient: float,
+    hessian: np.ndarray,
+    gradient: np.ndarray,
+    covariance: np.ndarray,
+    on_bound: np.ndarray,
+) -> np.ndarray:
+    """How far ADMB's estimates may lie from the true optimum, where the Hessian and gradient are taken."""
+    push, bend = np.abs(gradient) + 1e-100, np.abs(np.diagonal(hessian)) + 1e-100
+    # Off a bound, the barrier or the gradient left balances the objective's own push.
+    held_off = 2 * walls.weight / (push + np.sqrt(push**2 + 4 * bend * walls.weight))
+    left = max_gradient / (np.pi / 2) * np.sqrt(walls.weight / BARRIER)
+    gap = on_bound * (held_off + np.minimum((left / push) ** 2, (left / bend) ** (2 / 3)))
+    force = ~on_bound * (walls.slope + max_gradient / walls.stretch) + np.abs(np.nan_to_num(hessian)) @ gap
+    return MARGIN * (gap + np.abs(covariance) @ force) + 1e-9
+
+
+def variance_limit(walls: Barrier, covariance: np.ndarray) -> float:
+    """The relative error of an SE, and the absolute error of a correlation."""
+    return DIFFERENCING + MARGIN * float(np.minimum(walls.curvature * np.diagonal(covariance), 1e-2).sum())

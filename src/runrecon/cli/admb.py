@@ -1,0 +1,51 @@
+"""The `port`, `bridge` and `sample` commands."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import runrecon
+from runrecon.cli.options import Data, Device, DeviceName, Model, Output, Settings, with_sampler
+from runrecon.cli.printing import default_folder, finish, tell
+
+app = typer.Typer()
+
+
+@app.command()
+def port(
+    tpl: Annotated[Path, typer.Argument(help="An ADMB .tpl file.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A .py file or a folder. By default, here.")
+    ] = None,
+) -> None:
+    """Write a template from an ADMB model, with its procedure left to port."""
+    print(runrecon.admb.port(tpl, output))
+
+
+@app.command()
+def bridge(
+    model: Model,
+    admb: Annotated[Path, typer.Option(help="ADMB's .par file, with its .std, .cor and .rep beside it.")],
+    data: Data = None,
+    settings: Settings = None,
+    device: Device = DeviceName.cpu,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="Also write every value here.")] = None,
+) -> None:
+    """Check a template against the output of the ADMB program that it ports."""
+    tell(f"Comparing {model} with {admb} ...")
+    result = runrecon.admb.bridge(model, data, settings, admb=admb, device=device.value)
+    finish(result, output, [data])
+    raise typer.Exit(0 if result.passed else 1)
+
+
+@app.command()
+@with_sampler
+def sample(
+    model: Model, data: Data = None, settings: Settings = None, output: Output = None, *, sampler: "runrecon.Sampler"
+) -> None:
+    """Draw from the posterior under flat priors, as ADMB's -mcmc and -mceval do."""
+    tell(f"Fitting {model} to {data or 'its own data'}, then sampling ...")
+    result = runrecon.sample(model, data, settings, sampler=sampler)
+    finish(result, output or default_folder(model, "sample"), [data])
+    raise typer.Exit(0 if result.converged else 1)

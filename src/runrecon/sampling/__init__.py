@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo by NumPyro, which the extra `bayes` installs."""
