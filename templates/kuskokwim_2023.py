@@ -48,6 +48,9 @@ COLUMNS = [
     *(rr.Columns(f"chw.{w}", "catch", count=True, needs=[f"cew.{w}", f"cfw.{w}"], optional="fishery") for w in WEEKS),
     *(rr.Columns(f"cew.{w}", "effort in permit-hours", count=True, optional="fishery") for w in WEEKS),
     *(rr.Columns(f"cfw.{w}", "net code", maximum=5, whole=True, optional="fishery") for w in WEEKS),
+    rr.Columns("sonar", "Bethel sonar passage", count=True, zero="missing", needs="sonar.sd", when="sonar"),
+    rr.Columns("sonar.sd", "standard error of sonar", count=True, when="sonar"),
+    rr.Columns("H.Sub.l", "the part of H.Sub taken below Bethel", count=True, when="sonar"),
 ]
 
 
@@ -58,6 +61,7 @@ class Data(eqx.Module):
     weir: rr.Observations  # (year, weir)
     aerial: rr.Observations  # (year, survey)
     cpue: rr.Observations  # (year, net class)
+    planned: "Planned"
 
 
 def pooled(weeks: np.ndarray, combine: np.ufunc = np.add) -> np.ndarray:
@@ -96,6 +100,7 @@ def prepare(table: rr.Table, c: rr.Values) -> Data:
         weir=table.observations(table.matching("w.*")),
         aerial=table.observations(table.matching("a.*")),
         cpue=rr.Observations(cpue, table.rows, list(NETS)),
+        planned=prepare_planned(table, c),
     )
 
 
@@ -115,6 +120,7 @@ def parameters(data: Data, c: rr.Values) -> dict[str, rr.Parameter]:
         "log_cvw": rr.Parameter(start=1, lower=-10, upper=1),
         "log_cva": rr.Parameter(start=1, lower=-10, upper=1),
         "log_cvq": rr.Parameter(start=1, lower=-10, upper=1),
+        **planned_parameters(data),
     }
 
 
@@ -127,9 +133,10 @@ def objective(p: rr.Values, data: Data, c: rr.Values) -> dict[str, rr.Term]:
     log_esc = rr.safe_log(jnp.exp(p.log_trun) - data.harvest)[:, None]
     return {
         "tft": rr.lognormal(data.inriver, p.log_trun, sigma(data.inriver_cv), log_sd=False),
-        "tfw": rr.lognormal(data.weir, log_esc - p.log_wesc, sigma(jnp.exp(p.log_cvw))),
-        "tfa": rr.lognormal(data.aerial, log_esc - p.log_aesc, sigma(jnp.exp(p.log_cva))),
+        "tfw": rr.lognormal(data.weir, log_esc - p.log_wesc - shift(p, data, data.weir), sigma(jnp.exp(p.log_cvw))),
+        "tfa": rr.lognormal(data.aerial, log_esc - p.log_aesc - shift(p, data, data.aerial), sigma(jnp.exp(p.log_cva))),
         "tfc": rr.lognormal(data.cpue, p.log_trun[:, None] + p.log_q, sigma(jnp.exp(p.log_cvq))),
+        **sonar_term(p, data),
     }
 
 
@@ -141,6 +148,73 @@ def report(p: rr.Values, data: Data, c: rr.Values) -> dict[str, rr.Quantity]:
         "escapement": rr.Quantity(run - data.harvest, years, log=True, offset=data.harvest),
         "harvest": rr.Quantity(data.harvest, years, show="value"),
     }
+
+
+# The published model ends here. Next are the report's "Future Model Considerations", which add nothing by default.
+
+
+class Planned(eqx.Module):
+    sonar: rr.Observations | None  # (year,)
+    sonar_cv: np.ndarray | None  # (year,)
+    below: np.ndarray | None  # (year,): the harvest below Bethel
+    after: dict[str, np.ndarray]  # (year,), for each project whose scaling changes: true from that year on
+
+
+def controls(table: rr.Table) -> dict[str, rr.Control]:
+    about = "the year from which a project's scaling differs; 0 for never"
+    return {
+        "sonar": rr.Control(default=0, minimum=0, maximum=1, about="1 fits the Bethel sonar"),
+        "change_year": rr.Control(table.matching("w.*", "a.*"), default=0, minimum=0, about=about),
+    }
+
+
+def prepare_planned(table: rr.Table, c: rr.Values) -> Planned:
+    years = dict(zip(table.matching("w.*", "a.*"), np.asarray(c.change_year), strict=True))
+    after = {project: np.array(table.rows) >= year for project, year in years.items() if year}
+    for project, later in after.items():
+        if len(set(later[table[project] > 0])) < 2:
+            table.notices.append(f"{project} lacks counts on one side of its change_year, so its scaling stays as one.")
+    if not c.sonar:
+        return Planned(None, None, None, after)
+    below = table[["H.Com", "H.Sports", "H.Test", "H.Sub.l"]].sum(axis=1)
+    table.refuse((table["sonar"] > 0) & np.isnan(below), "H.Sub.l", "the sonar needs the harvest below it. Enter it.")
+    table.refuse(table["H.Sub.l"] > table["H.Sub"], "H.Sub.l", "it is part of H.Sub, but exceeds it. Correct one.")
+    return Planned(table.observations("sonar"), table["sonar.sd"] / table["sonar"], np.nan_to_num(below), after)
+
+
+def planned_parameters(data: Data) -> dict[str, rr.Parameter]:
+    result, after = {}, data.planned.after
+    if data.planned.sonar:
+        about = "log of the fish passing Bethel for each one that the sonar counts"
+        result["log_sonar"] = rr.Parameter(start=0, lower=-3, upper=3, fixed=0, about=about)
+    if after:
+        used = {
+            name: cells
+            for block in (data.weir, data.aerial)
+            for name, cells in zip(block.projects, block.used.T, strict=True)
+        }
+        fixed = {name: np.nan if len(set(later[used[name]])) == 2 else 0 for name, later in after.items()}
+        about = "what is added to the project's log scaling from its change_year on"
+        result["log_shift"] = rr.Parameter(sorted(after), start=0, lower=-5, upper=5, fixed=fixed, about=about)
+    return result
+
+
+def shift(p: rr.Values, data: Data, counts: rr.Observations) -> ArrayLike:
+    """The change in log scaling, by year and project."""
+    total: ArrayLike = 0.0
+    for name, later in data.planned.after.items():
+        total = (
+            total + later[:, None] * np.array([name == other for other in counts.projects]) * p[f"log_shift[{name}]"]
+        )
+    return total
+
+
+def sonar_term(p: rr.Values, data: Data) -> dict[str, rr.Term]:
+    sonar, cv, below = data.planned.sonar, data.planned.sonar_cv, data.planned.below
+    if sonar is None or cv is None or below is None:
+        return {}
+    log_passage = rr.safe_log(jnp.exp(p.log_trun) - below)
+    return {"tfs": rr.lognormal(sonar, log_passage - p.log_sonar, sigma(cv), log_sd=False)}
 
 
 # The rest is about ADMB's files, and names for the report.
@@ -202,6 +276,7 @@ template = rr.Template(
     title="Kuskokwim River Chinook salmon, 2023 model",
     index="Year",
     columns=COLUMNS,
+    controls=controls,
     prepare=prepare,
     parameters=parameters,
     objective=objective,
@@ -221,6 +296,8 @@ template = rr.Template(
         "In.river": "Independent run estimate",
         "unrestricted": "CPUE, unrestricted mesh",
         "restricted": "CPUE, restricted mesh",
+        "sonar": "Bethel sonar",
+        "tfs": "Sonar passage",
         "tft": "Total-run estimates",
         "tfw": "Weir counts",
         "tfa": "Aerial counts",

@@ -142,7 +142,15 @@ def test_the_public_names():
     assert " ".join(rr.admb.__all__) == (
         "Bridge Dat Layout Port bounded_start bridge port read_cor read_par read_rep read_std span"
     )
-    assert all(getattr(package, name).__doc__ for package in (rr, rr.sensitivity, rr.admb) for name in package.__all__)
+    assert " ".join(rr.assessment.__all__) == (
+        "Brood Forecast SonarDaily SonarRatios SonarRuns brood forecast sonar_daily sonar_ratios sonar_runs"
+    )
+    assert " ".join(rr.counts.__all__) == (
+        "Boat Composition LengthPriors Mixture Season SpeciesPriors Timing Tower boat composition length_priors "
+        "mixture season species_priors timing tower"
+    )
+    packages = rr, rr.sensitivity, rr.admb, rr.assessment, rr.counts
+    assert all(getattr(package, name).__doc__ for package in packages for name in package.__all__)
 
 
 def test_bundled_templates_use_the_public_names_only():

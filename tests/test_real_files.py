@@ -6,6 +6,7 @@ import zipfile
 import jax
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -103,6 +104,11 @@ def test_a_workbook_with_a_title_and_other_sheets(model, tmp_path):
     data = rr.example_data(model).astype(object)
     rows = [["Inputs"], [], list(data), *data.where(data.notna(), None).to_numpy().tolist()]
     assert_same_problem(model, book(tmp_path / "b.xlsx", notes=[["Year", "remark"], [2001, "wet"]], data=rows))
+
+
+def test_a_number_that_is_stored_as_one_is_never_ambiguous(tmp_path):
+    for data in book(tmp_path / "b.xlsx", data=[["n"], [7.501], [2000]]), pd.DataFrame({"n": [7.501, 2000]}):
+        assert list(read_table(data, COUNTS, None)["n"]) == [7.501, 2000]
 
 
 def test_two_sheets_that_could_be_meant(tmp_path):

@@ -9,11 +9,31 @@ KNOWN = {
     "kuskokwim-2023": [("D1 TMB slopes", "log_aesc[a.tul]")],
     "kuskokwim-2014": [("Printed objective", "objective"), ("Table 2 overdispersions", "r[w.tat]")],
     "nushagak": [],
+    "forecast": [],
+    "brood": [],
+    "sonar": [
+        ("Tables 3-7 ratios", "sockeye river mean"),
+        ("Table 4 run, Buck's method", "2018"),
+        ("Table 4 run, Buck's method", "2019"),
+        ("Table 4 escapement, Buck's method", "1988"),
+        ("Table 4 escapement, % difference", "1988"),
+    ],
 }
 ROWS = {
     "kuskokwim-2023": {"D1 ADMB": 50, "D1 TMB": 50, "D2 ADMB": 96, "D2 TMB": 96, "Table 2": 48 * 6},
     "kuskokwim-2014": {"Table 1": 39 * 7 + 1, "Table 2": 23 * 3 + 19},
     "nushagak": {"Table 2": 40, "Table 3": 53 * 9},
+    "forecast": {"Table 5": 21},
+    "brood": {"Table 6": 45 + 41 + 1},
+    "sonar": {
+        "Tables 3-7": 102,
+        "Table 7": 300,
+        "Table 8": 30,
+        "Table 10": 46 * 7,
+        "Table 11": 49 * 5,
+        "Table 12": 27 * 5,
+        "Table 4": 53 * 4,
+    },
 }
 
 

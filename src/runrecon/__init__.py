@@ -8,6 +8,8 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from runrecon import admb as admb
+    from runrecon import assessment as assessment
+    from runrecon import counts as counts
     from runrecon import sensitivity as sensitivity
     from runrecon.errors import InputError as InputError
     from runrecon.fitting.fit import fit as fit
@@ -74,4 +76,4 @@ _EXPORTS = {
     "tables.table": ["Table"],
     "verification.verify": ["Verification", "verify"],
 }
-__all__, __getattr__, __dir__ = lazy_names(__name__, _EXPORTS, ["admb", "sensitivity"])
+__all__, __getattr__, __dir__ = lazy_names(__name__, _EXPORTS, ["admb", "assessment", "counts", "sensitivity"])

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import runrecon
-from runrecon.cli import admb, preparing, reporting, sensitivity
+from runrecon.cli import admb, assessment, counts, preparing, reporting, sensitivity
 from runrecon.cli.options import Data, Device, DeviceName, Model, Output, Report, Settings, Start
 from runrecon.cli.printing import default_folder, protect, tell, write_report
 from runrecon.errors import InputError
@@ -24,6 +24,8 @@ app = typer.Typer(
 app.add_typer(preparing.app)
 app.add_typer(reporting.app)
 app.add_typer(admb.app)
+app.add_typer(assessment.app)
+app.add_typer(counts.app)
 app.add_typer(sensitivity.app, name="sensitivity")
 
 
@@ -74,14 +76,16 @@ def fit(
 
 @app.command()
 def verify(
-    model: Annotated[str | None, typer.Argument(help="One bundled model. By default, all three.")] = None,
-    data: Annotated[Path | None, typer.Argument(help="Your own copy of that model's data.")] = None,
+    model: Annotated[
+        str | None, typer.Argument(help="A bundled model, or forecast, brood or sonar. By default, all.")
+    ] = None,
+    data: Annotated[Path | None, typer.Argument(help="Your own copy of its data; for brood, the ages.")] = None,
     every_row: Annotated[bool, typer.Option("--all", help="Show every value, not each check's worst.")] = False,
     device: Device = DeviceName.cpu,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Also write every value here.")] = None,
 ) -> None:
     """Set the bundled models beside their published tables."""
-    tell(f"Fitting {model or 'each bundled model'} from its cold start ...")
+    tell("Fitting from cold starts ...")
     verification = runrecon.verify(model, data, device=device.value)
     if output:
         verification.save(output)

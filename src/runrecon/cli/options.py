@@ -33,6 +33,7 @@ Output = Annotated[
     Path | None,
     typer.Option("--output", "-o", help="The folder for the results. By default, under results/."),
 ]
+Year = Annotated[int | None, typer.Option(help="The year of dates such as 23-Jun.")]
 Goal = Annotated[
     str | None, typer.Option(metavar="LOWER-UPPER", help="The escapement goal, such as 65000-120000, or `none`.")
 ]
@@ -47,6 +48,17 @@ def goal_of(text: str | None) -> list[float] | None:
         return [float(end) for end in ends]
     except ValueError:
         raise InputError(f"--goal {text} must be two numbers, as in --goal 65000-120000, or one.") from None
+
+
+def named_lists(option: str, items: list[str] | None, example: str) -> dict[str, list[str]]:
+    """NAME=A,B,C, given any number of times."""
+    result = {}
+    for item in items or ():
+        name, _, values = (part.strip() for part in item.partition("="))
+        if not name or not values or name in result:
+            raise InputError(f"{option} {item} needs a name of its own and a list, as in {option} {example}.")
+        result[name] = [value.strip() for value in values.split(",")]
+    return result
 
 
 def with_sampler(command: Callable[..., None]) -> Callable[..., None]:

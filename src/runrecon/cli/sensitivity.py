@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from runrecon.cli.options import Data, Device, DeviceName, Model, Output, Report, Settings
+from runrecon.cli.options import Data, Device, DeviceName, Model, Output, Report, Settings, named_lists
 from runrecon.cli.printing import default_folder, progress_bar, protect, tell, write_report
 from runrecon.errors import InputError
 
@@ -84,19 +84,8 @@ def _run(
     raise typer.Exit(0 if result.base.converged and result.scenarios["converged"].any() else 1)
 
 
-def _lists(option: str, items: list[str] | None, example: str) -> dict[str, list[str]]:
-    """NAME=A,B,C, given any number of times."""
-    result = {}
-    for item in items or ():
-        name, _, values = (part.strip() for part in item.partition("="))
-        if not name or not values or name in result:
-            raise InputError(f"{option} {item} needs a name of its own and a list, as in {option} {example}.")
-        result[name] = [value.strip() for value in values.split(",")]
-    return result
-
-
 def _numbers(option: str, items: list[str] | None, example: str) -> dict[str, list[float]]:
-    lists = _lists(option, items, example)
+    lists = named_lists(option, items, example)
     try:
         return {name: [float(value) for value in values] for name, values in lists.items()}
     except ValueError as error:
@@ -121,7 +110,7 @@ def leave_out(
     se: WithSE = False,
 ) -> dict[str, Any]:
     """Refit without each project, or without named groups."""
-    groups = _lists("--group", group, "headwaters=w.tak,a.slp")
+    groups = named_lists("--group", group, "headwaters=w.tak,a.slp")
     return {"groups": groups, "year": int(year) if year and year.isdecimal() else year, "se": se}
 
 

@@ -51,7 +51,7 @@ def gather(model: Model, data: TableSource | None, settings: Settings) -> Inputs
     if not template.columns and not is_path:
         raise InputError(f"{model.name} reads an ADMB data file. Give its path.")
     _first_year(settings, used=False)
-    reading = examine(data, template.columns, template.index)
+    reading = examine(data, template.columns_under(settings.controls), template.index)
     return Inputs(model, reading.table, reading.sha256, settings, reading.header)
 
 
@@ -59,7 +59,7 @@ def _from_dat(model: Model, source: str, dat: DatContent, settings: Settings) ->
     template = model.template
     if not template.columns:
         return Inputs(model, Table(source, template.index, (), {}, dat.notices), dat.sha256, settings, dat=dat)
-    reading = examine(dat.frame(), template.columns, template.index)
+    reading = examine(dat.frame(), template.columns_under(settings.controls), template.index)
     # In these files a zero is the only way to say that there is no value.
     notices = [notice for notice in reading.table.notices if not notice.endswith("zero, and treated as missing.")]
     faults = [fault.partition(" (")[2].replace("),", ",", 1) or fault for fault in reading.table.faults]

@@ -73,7 +73,7 @@ def example_data(model: ModelSource) -> pd.DataFrame:
         raise InputError(f"{loaded.name} declares no columns, so its data are not a table. They are in {path}.")
     if path.is_relative_to(bundled.DATA):
         return pd.read_csv(path)
-    table = read_table(path, loaded.template.columns, loaded.template.index)
+    table = read_table(path, loaded.template.columns_under({}), loaded.template.index)
     return pd.DataFrame(({table.index: table.rows} if table.index else {}) | table.columns)
 
 

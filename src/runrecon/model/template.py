@@ -77,6 +77,10 @@ class Template:
     example: str | None = None
     admb: Layout | None = None
 
+    def columns_under(self, controls: Mapping[str, Any]) -> list[Columns]:
+        """The columns that are read under these settings of the controls."""
+        return [rule for rule in self.columns if rule.when is None or controls.get(rule.when)]
+
     def __post_init__(self) -> None:
         for name, arguments in _ARGUMENTS.items():
             try:

@@ -64,18 +64,25 @@ class Chains(NamedTuple):
 
 
 def run_chains(
-    potential: Callable[[Array], Array], starts: np.ndarray, keep: Callable[[Array], Any], sampler: Sampler
+    potential: Callable[[Array], Array],
+    starts: np.ndarray,
+    keep: Callable[[Array], Any],
+    sampler: Sampler,
+    dense: bool = False,
 ) -> Chains:
     """Sample the density exp(-potential) over all of space, from one start for each chain.
 
     Args:
         keep: What to keep of each draw, as a pytree.
+        dense: Also learn the correlations during warmup, which pays when there are few parameters.
     """
     with jax.enable_x64(True):
         begin, advance = numpyro().infer.hmc.hmc(jax.jit(potential), algo="NUTS")
 
         def start(z: Array, key: Array) -> Any:
-            return begin(z, sampler.warmup, step_size=0.2, target_accept_prob=sampler.acceptance, rng_key=key)
+            return begin(
+                z, sampler.warmup, step_size=0.2, dense_mass=dense, target_accept_prob=sampler.acceptance, rng_key=key
+            )
 
         def step(state: Any, _: None) -> tuple[Any, tuple[Any, Array]]:
             state = advance(state)

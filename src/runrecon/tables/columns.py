@@ -15,8 +15,8 @@ class Columns:
     Attributes:
         names: The column's name, or several. Case does not matter in the file.
         about: What the columns hold. Messages quote it.
-        pattern: Also take any other column that matches, such as "w.*". The star matches no dot.
-            With a pattern, none of `names` is required.
+        pattern: Also take any other column that matches, such as "w.*". The star matches no dot, and # is
+            one digit. With a pattern, none of `names` is required.
         optional: True lets a file lack these columns. A text names a group, which may span several
             declarations, that a file must have whole or not at all.
         minimum: The smallest value allowed; None allows any. The default refuses codes such as -999.
@@ -26,6 +26,7 @@ class Columns:
         blank: An empty cell is "missing" (NaN), counts as "zero" with a notice, or is "refused".
         zero: A zero is a "value", or stands for "missing", with a notice.
         needs: Columns that must be positive in every row where this one is.
+        when: Read these only if the settings give this control a value other than 0.
     """
 
     names: str | Sequence[str]
@@ -40,6 +41,7 @@ class Columns:
     blank: Literal["missing", "zero", "refused"] = "missing"
     zero: Literal["value", "missing"] = "value"
     needs: str | Sequence[str] = ()
+    when: str | None = None
 
     def __post_init__(self) -> None:
         for option, allowed in ("blank", ("missing", "zero", "refused")), ("zero", ("value", "missing")):
@@ -57,7 +59,7 @@ def folded(name: str) -> str:
 
 
 def matches(pattern: str, name: str) -> bool:
-    return bool(re.fullmatch(re.escape(pattern).replace(r"\*", "[^.]+"), name, re.IGNORECASE))
+    return bool(re.fullmatch(re.escape(pattern).replace(r"\*", "[^.]+").replace(r"\#", "[0-9]"), name, re.IGNORECASE))
 
 
 @dataclass

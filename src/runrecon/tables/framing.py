@@ -1,7 +1,7 @@
 """Telling a sheet's data from the titles, second headers, totals and notes around them."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from runrecon.errors import listing
@@ -9,6 +9,7 @@ from runrecon.tables.grid import Rows
 from runrecon.tables.numbers import bare, is_blank, is_numeral
 from runrecon.tables.reading import Sheet, column_name
 
+IsKey = Callable[[str], bool]
 _SUMMARY = re.compile(r"\b(totals?|sum|average|avg|mean|median|min|max|minimum|maximum)\b", re.IGNORECASE)
 _WORD = re.compile(r"[^\W\d_]{2}")
 
@@ -27,17 +28,25 @@ def row_label(cell: str) -> str:
     return re.sub(r"^([0-9]{4})[a-j]$", r"\1", bare(cell))
 
 
-def find_body(sheet: Sheet, numeric: Collection[int], key: int | None) -> Body:
+def is_year(cell: str) -> bool:
+    return is_numeral(row_label(cell))
+
+
+def find_body(sheet: Sheet, numeric: Collection[int], key: int | None, is_key: IsKey = is_year) -> Body:
     """`numeric` are the places of the columns of numbers, and `key` that of the one that labels the rows."""
     body, data, remarks = Body(), {}, {}
     names = [name.casefold() for name in sheet.header]
+
+    def labelled(cells: list[str]) -> bool:
+        return key is not None and key < len(cells) and is_key(cells[key])
+
     for number, cells in sheet.above.items():
-        if sum(map(is_numeral, cells)) >= max(2, len(list(filter(None, cells))) / 2) and _labelled(cells, key):
+        if sum(map(is_numeral, cells)) >= max(2, len(list(filter(None, cells))) / 2) and labelled(cells):
             body.faults.append(f"Row {number} holds data, but stands above the column names. Move it below them.")
         else:
             remarks[number] = cells
     for number, cells in sheet.rows.items():
-        if _labelled(cells, key) or not _is_remark(cells, numeric, key):
+        if labelled(cells) or not _is_remark(cells, numeric, key):
             data[number] = cells
             continue
         words = [column_name(cell).casefold() for cell in cells]
@@ -56,14 +65,12 @@ def find_body(sheet: Sheet, numeric: Collection[int], key: int | None) -> Body:
     return body
 
 
-def _labelled(cells: list[str], key: int | None) -> bool:
-    return key is not None and key < len(cells) and is_numeral(row_label(cells[key]))
-
-
 def _is_remark(cells: list[str], numeric: Collection[int], key: int | None) -> bool:
     filled = [cell for cell in cells if not is_blank(cell)]
     if not filled:
         return key is not None
+    if not any(re.search(r"[\w?]", cell) for cell in filled):  # A rule or a fence
+        return True
     if filled[0].startswith("# ") or (_SUMMARY.search(filled[0]) and cells.index(filled[0]) <= (key or 0)):
         return True
     if len(filled) == 1 and (" " in filled[0] or filled[0].startswith("-c")) and _WORD.search(filled[0]):

@@ -14,7 +14,7 @@ from runrecon.errors import InputError, listing
 from runrecon.tables.delimited import text_grids
 from runrecon.tables.files import decode, read_bytes
 from runrecon.tables.grid import Grid, Rows
-from runrecon.tables.numbers import bare
+from runrecon.tables.numbers import bare, beyond_doubt
 from runrecon.tables.workbook import workbook_grids
 
 TableSource = str | os.PathLike[str] | pd.DataFrame
@@ -97,7 +97,7 @@ def split_path(data: str | os.PathLike[str]) -> tuple[Path, str | None]:
 def _grids(data: TableSource, known: Callable[[str], bool]) -> tuple[bytes, list[Grid]]:
     if isinstance(data, pd.DataFrame):
         named = data.index.name is not None and known(str(data.index.name)) and data.index.name not in data
-        text = data.to_csv(index=named, lineterminator="\n")
+        text = data.to_csv(index=named, lineterminator="\n", float_format=beyond_doubt)
         return text.encode(errors="replace"), text_grids("The DataFrame", text, first=0)[:1]
     if not isinstance(data, str | os.PathLike):
         raise InputError(f"The data must be a path or a pandas DataFrame, not {type(data).__name__}.")

@@ -11,6 +11,7 @@ from typing import Any
 from runrecon.errors import InputError, suggestion
 from runrecon.tables import limits
 from runrecon.tables.grid import Grid, trimmed
+from runrecon.tables.numbers import beyond_doubt
 
 UNCALCULATED = "(a formula that Excel has not calculated)"
 
@@ -76,4 +77,4 @@ def _text(cell: Any, formula: Any) -> str:
         return UNCALCULATED if formula is not None and cell.data_type == "n" else ""
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
-    return str(value)
+    return beyond_doubt(value) if isinstance(value, float) else str(value)

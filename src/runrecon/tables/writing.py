@@ -42,7 +42,7 @@ def _lines(rows: Iterable[Iterable[Any]]) -> str:
 
 
 def _cells(column: pd.Series) -> Iterable[Any]:
-    values = column.to_numpy()
+    values = (column.dt.strftime("%Y-%m-%d") if column.dtype.kind == "M" else column).to_numpy()
     plain = values.dtype.kind in "bi" or (values.dtype.kind == "f" and np.isfinite(values).all())
     return values.tolist() if plain else map(_cell, values.tolist())
 

@@ -11,7 +11,8 @@ from runrecon import bundled
 from runrecon.compiling.devices import find_devices
 from runrecon.errors import InputError, suggestion
 from runrecon.fitting.convergence import GRADIENT_LIMIT
-from runrecon.fitting.fit import fit_assembly
+from runrecon.fitting.fit import fit, fit_assembly
+from runrecon.fitting.result import Fit
 from runrecon.model.assembly import assemble, read_inputs
 from runrecon.model.loading import run_script
 from runrecon.tables.layout import aligned, number, wrapped
@@ -90,26 +91,31 @@ def _cells(row: pd.Series) -> list[str]:
 
 
 def verify(model: str | None = None, data: TableSource | None = None, *, device: str = "cpu") -> Verification:
-    """Fit bundled templates from their cold starts, and compare them with the published tables.
+    """Fit bundled templates from their cold starts, and compare them and the other methods with the published tables.
 
     Args:
-        model: One bundled template's name. By default, all of them.
-        data: Your own copy of that model's data, in place of the bundled one.
+        model: One bundled template's name, or "forecast", "brood" or "sonar". By default, all of them.
+        data: Your own copy of that model's data, in place of the bundled one. For "brood", the age compositions.
         device: "cpu" or "gpu".
     """
-    suites = bundled.scripts(bundled.VERIFICATION)
+    templates, suites = bundled.scripts(bundled.TEMPLATES), bundled.scripts(bundled.VERIFICATION)
     if model is None and data is not None:
         raise InputError(f"Name the model that the data belong to. {suggestion('', suites)}")
     if model is not None and model not in suites:
         raise InputError(f"There are no published tables for {model}. {suggestion(model, suites)}")
-    tables, notes = [], {}
-    for name in [model] if model else suites:
-        inputs = read_inputs(name, data, None)
-        result, _ = fit_assembly(assemble(inputs), find_devices(device)[0])
-        findings = run_script(str(suites[name]), suites[name].read_bytes()).check(result, inputs.table)
-        gradient = at_most("Convergence", "largest gradient", result.max_gradient, GRADIENT_LIMIT)
-        checks = [gradient.assign(outcome="ok" if result.converged else "MISS"), *findings.checks]
+    tables, notes, fits = [], {}, dict[str, Fit]()
+    for name in [model] if model else sorted(suites, key=lambda name: name not in templates):
+        suite = run_script(str(suites[name]), suites[name].read_bytes())
+        if name in templates:
+            inputs = read_inputs(name, data, None)
+            result = fits[name] = fit_assembly(assemble(inputs), find_devices(device)[0])[0]
+            findings = suite.check(result, inputs.table)
+            gradient = at_most("Convergence", "largest gradient", result.max_gradient, GRADIENT_LIMIT)
+            checks = [gradient.assign(outcome="ok" if result.converged else "MISS"), *findings.checks]
+            notes[name] = [*findings.notes, *result.notices, *result.warnings]
+        else:
+            findings = suite.check(fits.get(suite.MODEL) or fit(suite.MODEL, device=device), data)
+            checks, notes[name] = list(findings.checks), list(findings.notes)
         tables.append(pd.concat(checks).assign(model=name))
-        notes[name] = [*findings.notes, *result.notices, *result.warnings]
     table = pd.concat(tables, ignore_index=True)
     return Verification(table[["model", *table.columns[:-1]]], notes)

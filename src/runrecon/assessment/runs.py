@@ -1,0 +1,55 @@
+"""Yearly runs and escapements, from a fit, its folder or a plain table."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from runrecon.errors import InputError, listing
+from runrecon.fitting.result import Fit, load
+from runrecon.tables.reading import TableSource
+from runrecon.tables.records import Field, read_records
+
+RunsSource = Fit | TableSource
+YEAR = Field("year", "one row for each", rule={"whole": True, "maximum": 9999}, required=True)
+FISH = {"count": True}
+
+
+@dataclass(frozen=True)
+class Runs:
+    """`table` is indexed by year, and has `run` and, if it was asked for, `escapement`."""
+
+    source: str
+    table: pd.DataFrame
+    goal: list[float]
+    notices: list[str]
+
+
+def read_runs(source: RunsSource, with_escapement: bool) -> Runs:
+    wanted = ["run", "escapement"][: 1 + with_escapement]
+    if isinstance(source, str | os.PathLike) and (Path(source).is_dir() or Path(source).suffix == ".json"):
+        return _from_fit(load(source), str(source), wanted)
+    if isinstance(source, Fit):
+        return _from_fit(source, "The fit", wanted)
+    fields = [YEAR, Field("run", "total run", aliases=["total run", "total.run"], rule=FISH, required=True)]
+    if with_escapement:
+        fields.append(Field("escapement", "spawners", aliases=["esc"], rule=FISH, required=True))
+    records = read_records(source, fields)
+    frame = records.frame
+    records.refuse_repeats("year")
+    records.refuse(frame["run"] == 0, "the run is zero. Enter it, or remove the row.")
+    records.refuse(frame[wanted[-1]] > frame["run"], "the escapement exceeds the run. Check both.")
+    table = records.settle().astype({"year": int}).set_index("year").sort_index()
+    return Runs(records.source, table, [], records.notices)
+
+
+def _from_fit(fit: Fit, name: str, wanted: list[str]) -> Runs:
+    if not fit.converged:
+        raise InputError(f"{name} did not converge, so its runs are not estimates. {fit.reasons[0]}")
+    if missing := [column for column in wanted if column not in fit.estimates]:
+        raise InputError(f"{name} has no yearly {listing(missing)}. Its template must report that by year.")
+    table = fit.estimates.set_index(fit.estimates.columns[0])[wanted].rename_axis("year")
+    if (blank := table.isna().any(axis=1)).any():
+        raise InputError(f"{name} has no estimate for {listing(table.index[blank])}. Add data, or remove the year.")
+    return Runs(name, table, fit.settings["report"]["goal"], [])

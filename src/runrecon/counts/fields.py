@@ -1,0 +1,54 @@
+"""The columns and options that several of these methods share."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from runrecon.errors import InputError, listing, suggestion
+from runrecon.tables.records import Field
+
+SPECIES, SEXES = ("chinook", "chum"), ("male", "female")
+LEAST_COUNT = -90  # A net count can be negative, but -99 and -999 are codes.
+
+DATE = Field("date", "day of the count", "date", aliases=["day"], required=True)
+YEAR = Field("year", "year", rule={"whole": True, "minimum": 1800, "maximum": 2200}, required=True)
+RIVER = Field("river", "river", "text", required=True)
+KIND = Field("species", "species", "text", required=True)
+SEX = Field(
+    "sex",
+    "sex",
+    "text",
+    choices={"male": "male", "m": "male", "female": "female", "f": "female"}
+    | dict.fromkeys(("unknown", "unk", "u", "undetermined", "?")),
+)
+LENGTH = Field("length", "length in mm", aliases=["length_mm"], rule={"count": True, "maximum": 2000})
+
+
+def count_field(species: str | None) -> Field:
+    """The column `count`, or the species' own."""
+    rule = {"minimum": LEAST_COUNT, "count": True}
+    return Field(species or "count", "fish up less fish down", aliases=["count"] * bool(species), rule=rule, marks=True)
+
+
+def follows_plan(method: str) -> bool:
+    if method not in ("agency", "plan"):
+        raise InputError(f"The method {method!r} is unknown. Choose agency or plan.")
+    return method == "plan"
+
+
+def selected(table: pd.DataFrame, source: str, choices: Mapping[str, str | int | None]) -> pd.DataFrame:
+    """The rows with these values, in those of these columns that the table has."""
+    for column, value in choices.items():
+        if value is not None and column in table:
+            known = table[column].dropna().map(lambda item: int(item) if isinstance(item, float) else item).unique()
+            table = table[table[column] == (value.casefold() if isinstance(value, str) else value)]
+            if table.empty:
+                raise InputError(f"{source} has no rows with the {column} {value}. {suggestion(value, known)}")
+    return table
+
+
+def only(table: pd.DataFrame, source: str, *columns: str) -> None:
+    for column in columns:
+        if column in table and table[column].nunique() > 1:
+            values = (f"{value:.0f}" if isinstance(value, float) else value for value in table[column].unique())
+            raise InputError(f"{source} has more than one {column} ({listing(values)}). Choose one with --{column}.")

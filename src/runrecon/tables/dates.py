@@ -1,0 +1,95 @@
+"""Dates and times as field crews, R and Excel write them."""
+
+import datetime
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from runrecon.errors import InputError
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_CLOCK = r"(?P<hour>\d{1,2})[:.](?P<minute>\d\d)(:\d\d(\.\d+)?)?\s*(?P<half>[ap]m)?z?"
+_TAIL = rf"(?:[ t]+{_CLOCK})?"
+_FORMS = [
+    re.compile(form + _TAIL, re.ASCII)
+    for form in (
+        r"(?P<year>\d{4})(?P<mark>[-/.]?)(?P<month>\d\d)(?P=mark)(?P<day>\d\d)",
+        r"(?P<year>\d{4})[-/.](?P<month>\d{1,2})[-/.](?P<day>\d{1,2})",
+        r"(?P<day>\d{1,2})\.?[- /]?(?P<name>[a-z]{3,9})\.?(?:[- /,]+(?P<year>\d{4}|\d\d))?",
+        r"(?P<name>[a-z]{3,9})\.?[- /]?(?P<day>\d{1,2})(?:[- /,]+(?P<year>\d{4}|\d\d))?",
+        r"(?P<day>\d{1,2})\.(?P<month>\d{1,2})\.(?P<year>\d{4}|\d\d)",
+        r"(?P<first>\d{1,2})[-/](?P<second>\d{1,2})(?:[-/](?P<year>\d{4}|\d\d))?",
+        r"(?P<serial>[2-6]\d{4})(?:\.0+)?",
+    )
+]
+
+
+def _parts(cell: str) -> dict[str, str] | None:
+    match = next(filter(None, (form.fullmatch(cell.casefold()) for form in _FORMS)), None)
+    return match and {key: value for key, value in match.groupdict().items() if value}
+
+
+def looks_like_date(cell: str) -> bool:
+    return _parts(cell) is not None
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """How one column's dates are read. `doubtful`: nothing in it shows whether the day or the month is first."""
+
+    day_first: bool = False
+    doubtful: bool = False
+
+    @classmethod
+    def of(cls, cells: Iterable[str]) -> "Calendar":
+        pairs = [
+            (int(parts["first"]), int(parts["second"]))
+            for cell in set(cells)
+            if "first" in (parts := _parts(cell) or {})
+        ]
+        first, second = (any(pair[i] > 12 for pair in pairs) for i in (0, 1))
+        return cls(first and not second, any(a != b for a, b in pairs) and not first and not second)
+
+    def read(self, cell: str, year: int | None) -> datetime.date:
+        """`year` serves for a date that has none."""
+        parts = _parts(cell) or {}
+        if "serial" in parts:  # Excel's count of days
+            return datetime.date(1899, 12, 30) + datetime.timedelta(int(parts["serial"]))
+        if "first" in parts:
+            if self.doubtful:
+                raise ValueError(f"{cell!r} is ambiguous: the month may be first or second. Write dates as 2024-07-05.")
+            parts["day"], parts["month"] = (parts["first"], parts["second"])[:: 1 if self.day_first else -1]
+        if "year" in parts:
+            year = int(parts["year"]) + (len(parts["year"]) == 2) * (1900 if int(parts["year"]) > 68 else 2000)
+        elif parts and year is None:
+            raise YearNeeded(f"{cell!r} has no year. Give one with --year.")
+        try:
+            month = _MONTHS.index(parts["name"][:3]) + 1 if "name" in parts else int(parts["month"])
+            if not 1800 <= (year or 0) <= 2200:
+                raise ValueError
+            return datetime.date(year or 0, month, int(parts["day"]))
+        except (KeyError, ValueError):
+            raise ValueError(f"{cell[:40]!r} is not a date. Write it as 2024-07-05 or 5-Jul.") from None
+
+
+class YearNeeded(ValueError):
+    pass
+
+
+def minute_of_day(cell: str) -> int:
+    """From 14:20, 2:20 PM, 1420, a whole hour, or the end of a date and time."""
+    text = cell.casefold()
+    match = re.fullmatch(_CLOCK, text) or re.fullmatch(r"(?P<hour>\d{1,2}?)(?P<minute>\d\d)?\s*(?P<half>[ap]m)?", text)
+    parts = {key: value for key, value in match.groupdict().items() if value} if match else _parts(cell) or {}
+    hour, minute, half = int(parts.get("hour", 99)), int(parts.get("minute", 0)), parts.get("half")
+    if hour > (12 if half else 23) or minute > 59 or re.fullmatch(r"\d+\.\d+", text):
+        raise ValueError(f"{cell[:40]!r} is not a time of day. Write it as 14:20.")
+    return 60 * (hour % 12 + 12 * (half == "pm") if half else hour) + minute
+
+
+def as_date(given: str | datetime.date, year: int, name: str) -> datetime.date:
+    """A date that the user gives as an option."""
+    try:
+        return Calendar.of([str(given)]).read(str(given), year)
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
