@@ -38,7 +38,7 @@ def main(arguments: list) -> int:
     if arguments[:1] == ["test"]:
         install("[dev]")
         return subprocess.call([PYTHON, "-m", "pytest", *arguments[1:]], cwd=ROOT)
-    install("")
+    install("[bayes]" if arguments[:1] in (["sample"], ["season"], ["counts"]) else "")
     return subprocess.call([PYTHON, "-m", "runrecon", *arguments])
 
 

@@ -1,8 +1,6 @@
 """Bridging: a template beside the output of the ADMB program that it ports."""
 
 import os
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +13,7 @@ import pandas as pd
 from runrecon.admb import tolerances
 from runrecon.admb.conventions import Layout
 from runrecon.admb.export import Joint, joint
+from runrecon.admb.ledger import REFIT, Bridge, Ledger
 from runrecon.admb.outputs import read_cor, read_par, read_rep, read_std
 from runrecon.compiling.devices import find_devices
 from runrecon.errors import InputError, listing
@@ -25,91 +24,7 @@ from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.problem import Problem, total
 from runrecon.model.settings import SettingsSource
 from runrecon.model.values import element_names, shape_of
-from runrecon.tables.layout import aligned, wrapped
 from runrecon.tables.reading import TableSource
-from runrecon.tables.tabled import Tabled
-
-AT_ADMB, REFIT = "at ADMB's estimates", "after our own fit"
-COLUMNS = ["stage", "check", "item", "admb", "ours", "difference", "limit", "outcome"]
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Bridge(Tabled):
-    """What `bridge` returns.
-
-    Attributes:
-        checks: A row for each value: stage, check, item, admb, ours, difference, limit, and "ok" or "MISS".
-            For correlations, a row for each value's worst.
-    """
-
-    checks: pd.DataFrame
-
-    @property
-    def passed(self) -> bool:
-        return bool((self.checks["outcome"] == "ok").all())
-
-    def _paragraphs(self) -> Iterator[str]:
-        checks = self.checks.assign(excess=(self.checks["difference"].abs() / self.checks["limit"]).fillna(np.inf))
-        for stage, staged in checks.groupby("stage", sort=False):
-            rows = []
-            for check, values in staged.groupby("check", sort=False):
-                misses = int((values["outcome"] != "ok").sum())
-                worst = values if check == "component" else values.nlargest(min(misses, 3) or 1, "excess")
-                for row in worst.to_dict("records"):
-                    numbers = [
-                        f"{row[key]:{form}}"
-                        for key, form in zip(COLUMNS[3:7], (".9g", ".9g", ".1e", ".1e"), strict=True)
-                    ]
-                    name = check if len(values) == 1 or check == "component" else f"{check} ({len(values)})"
-                    rows.append([name, row["item"], *numbers, row["outcome"]])
-            header = ["check", "worst item", "ADMB", "ours", "difference", "limit", ""]
-            yield f"{str(stage)[0].upper()}{str(stage)[1:]}\n{aligned(header, rows, left=2)}"
-        missed = checks[checks["outcome"] != "ok"]
-        if missed.empty:
-            yield f"PASSED: all {len(checks):,} values agree with ADMB."
-            return
-        # What is earlier in this order explains what is later.
-        order = ["size", "component", "gradient", "objective"]
-        first = min(missed["check"], key=lambda check: order.index(check) if check in order else len(order))
-        items = listing(missed[missed["check"] == first].nlargest(6, "excess")["item"])
-        place = f"the component {items}" if first == "component" else f"the {first} of {items}"
-        yield wrapped(f"FAILED: {len(missed):,} of {len(checks):,} values disagree. Look first at {place}.")
-
-
-@dataclass
-class _Ledger:
-    names: Mapping[str, str]
-    stage: str = AT_ADMB
-    parts: list[pd.DataFrame] = field(default_factory=list)
-    notices: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def add(self, check: str, items: Any, theirs: Any, ours: Any, limit: Any) -> None:
-        theirs, ours = np.asarray(theirs, float), np.asarray(ours, float)
-        difference, limit = ours - theirs, limit + tolerances.ARITHMETIC * np.abs(theirs)
-        values = (
-            self.stage,
-            check,
-            np.atleast_1d(items),
-            theirs,
-            ours,
-            difference,
-            limit,
-            np.where(np.abs(difference) <= limit, "ok", "MISS"),
-        )
-        self.parts.append(pd.DataFrame(dict(zip(COLUMNS, np.broadcast_arrays(*values), strict=True))))
-
-    def sized(self, name: str, theirs: int, ours: int) -> bool:
-        if theirs != ours:
-            self.add("size", name, theirs, ours, 0.0)
-        return theirs == ours
-
-    def blocks(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        """By the template's names."""
-        return {self.names.get(str(name), str(name)): rows for name, rows in table.groupby("name", sort=False)}
-
-    def result(self) -> Bridge:
-        return Bridge(checks=pd.concat(self.parts, ignore_index=True), notices=self.notices, warnings=self.warnings)
 
 
 def bridge(
@@ -127,7 +42,7 @@ def bridge(
     """
     assembly, par = assemble(read_inputs(model, data, settings)), read_par(admb)
     problem, space = assembly.problem, assembly.problem.space
-    ledger = _Ledger((problem.template.admb or Layout()).names, notices=list(assembly.notices))
+    ledger = Ledger((problem.template.admb or Layout()).names, notices=list(assembly.notices))
     std, cor, rep = (
         _beside(Path(admb), suffix, read, ledger)
         for suffix, read in ((".std", read_std), (".cor", read_cor), (".rep", read_rep))
@@ -193,7 +108,7 @@ def bridge(
     return ledger.result()
 
 
-def _beside(par: Path, suffix: str, read: Any, ledger: _Ledger) -> pd.DataFrame | None:
+def _beside(par: Path, suffix: str, read: Any, ledger: Ledger) -> pd.DataFrame | None:
     for path in par.with_suffix(suffix), par.with_suffix(suffix.upper()):
         if path.exists() and path.stat().st_size:
             return read(path)
@@ -202,7 +117,7 @@ def _beside(par: Path, suffix: str, read: Any, ledger: _Ledger) -> pd.DataFrame 
 
 
 def _components(
-    ledger: _Ledger, problem: Problem, x: np.ndarray, rounding: np.ndarray, report: dict[str, pd.DataFrame]
+    ledger: Ledger, problem: Problem, x: np.ndarray, rounding: np.ndarray, report: dict[str, pd.DataFrame]
 ) -> None:
     """ADMB programs report some components before they are weighted, so either sum may match."""
     names: list[str] = []
@@ -232,7 +147,7 @@ def _components(
 
 
 def _uncertainty(
-    ledger: _Ledger,
+    ledger: Ledger,
     std: pd.DataFrame,
     cor: pd.DataFrame | None,
     both: Joint,
@@ -274,7 +189,7 @@ def _uncertainty(
 
 
 def _reported(
-    ledger: _Ledger, report: dict[str, pd.DataFrame], both: Joint, labels: np.ndarray, slack: np.ndarray
+    ledger: Ledger, report: dict[str, pd.DataFrame], both: Joint, labels: np.ndarray, slack: np.ndarray
 ) -> None:
     for name, rows in report.items():
         if name in both.blocks and ledger.sized(name, len(rows), len(where := both.blocks[name])):

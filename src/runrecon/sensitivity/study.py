@@ -122,6 +122,9 @@ class Study:
                 f"{self.fit.objective:.6f}. The base fit is not the best optimum: give it other starts."
             )
 
+    def yearly_errors(self, refits: Refits, wanted: bool) -> dict[str, np.ndarray]:
+        return {f"{name}_se": refits.results.se[:, where].ravel() for name, where in self.yearly.items() if wanted}
+
     def abandoned(self) -> Sensitivity:
         self.warnings.append("Nothing was refitted, because the base fit did not converge.")
         none = Refit(*(np.repeat([part], 0, axis=0) for part in self.reference))
@@ -133,9 +136,9 @@ class Study:
         refits: Refits,
         summary: pd.DataFrame,
         columns: Mapping[str, Any] | None = None,
-        with_se: bool = False,
+        errors: Mapping[str, np.ndarray] | None = None,
     ) -> Sensitivity:
-        """`columns` describe each scenario in `refits.csv`."""
+        """`columns` describe each scenario in `refits.csv`, and `errors` are from `yearly_errors`."""
         results, rows = refits.results, self.assembly.problem.rows if self.yearly else ()
         if failed := sorted(refits.reasons):
             self.warnings.insert(
@@ -166,7 +169,7 @@ class Study:
             row_name(self.assembly.inputs.table): np.tile(np.array(rows, dtype=int), len(labels)),
         }
         runs |= {name: results.values[:, where].ravel() for name, where in self.yearly.items()}
-        runs |= {f"{name}_se": results.se[:, where].ravel() for name, where in self.yearly.items() if with_se}
+        runs |= errors or {}
         by_year = tuple(f"[{row}]" for row in rows)
         others = {"scenario": scenarios["scenario"], **(columns or {})}
         others |= {

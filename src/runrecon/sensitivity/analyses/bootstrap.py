@@ -1,5 +1,7 @@
 """The parametric bootstrap: simulate from the fit, and refit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -41,7 +43,9 @@ def bootstrap(
     if not study.fit.converged:
         return study.abandoned()
     refits = study.refit(Simulated(assembly.problem, n, seed, True, study.base.outcome.x, seed), with_se=True)
-    return study.result([str(i + 1) for i in range(n)], refits, _summary(study, refits.results), with_se=se)
+    summary, errors = _summary(study, refits.results), study.yearly_errors(refits, se)
+    refits = replace(refits, results=refits.results._replace(se=None))  # They take half of the memory.
+    return study.result([str(i + 1) for i in range(n)], refits, summary, errors=errors)
 
 
 def _summary(study: Study, results: Refit) -> pd.DataFrame:

@@ -70,7 +70,9 @@ def grid(
     cells = list(itertools.product(*(axis.values for axis in axes)))
     labels = [" ".join(f"{axis.title}={value:.15g}" for axis, value in zip(axes, cell, strict=True)) for cell in cells]
     columns = dict(zip((axis.title for axis in axes), np.transpose(cells), strict=True))
-    return study.result(labels, refits, study.comparison(columns, refits.results), columns, se)
+    return study.result(
+        labels, refits, study.comparison(columns, refits.results), columns, study.yearly_errors(refits, se)
+    )
 
 
 def _axis(kind: str, name: str, given: Any) -> Axis:

@@ -47,7 +47,8 @@ def leave_out(
     if not study.fit.converged:
         return study.abandoned()
     labels, refits = list(omissions), study.refit(scenarios(assembly, omissions), se)
-    return study.result(labels, refits, study.comparison({"scenario": labels}, refits.results), with_se=se)
+    summary = study.comparison({"scenario": labels}, refits.results)
+    return study.result(labels, refits, summary, errors=study.yearly_errors(refits, se))
 
 
 def scenarios(assembly: Assembly, omissions: dict[str, Omission]) -> OneByOne:

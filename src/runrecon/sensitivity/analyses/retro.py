@@ -75,9 +75,8 @@ def retro(
                 reasons[number] = reason
     refits = Refits(range(peels), Refit(*map(np.array, zip(*results, strict=True))), reasons)
 
-    full = study.result(
-        [str(problem.rows[-1]) for problem in shortened], refits, _mohn(study, refits.results), None, se
-    )
+    labels, summary = [str(problem.rows[-1]) for problem in shortened], _mohn(study, refits.results)
+    full = study.result(labels, refits, summary, errors=study.yearly_errors(refits, se))
     kept = full.runs.iloc[:, 1] <= full.runs["scenario"].astype(int)
     return replace(full, runs=full.runs[kept].reset_index(drop=True))
 

@@ -1,0 +1,95 @@
+"""The values that a bridge compares, and how they are shown."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from runrecon.admb import tolerances
+from runrecon.errors import listing
+from runrecon.tables.layout import aligned, wrapped
+from runrecon.tables.tabled import Tabled
+
+AT_ADMB, REFIT = "at ADMB's estimates", "after our own fit"
+COLUMNS = ["stage", "check", "item", "admb", "ours", "difference", "limit", "outcome"]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Bridge(Tabled):
+    """What `bridge` returns.
+
+    Attributes:
+        checks: A row for each value: stage, check, item, admb, ours, difference, limit, and "ok" or "MISS".
+            For correlations, a row for each value's worst.
+    """
+
+    checks: pd.DataFrame
+
+    @property
+    def passed(self) -> bool:
+        return bool((self.checks["outcome"] == "ok").all())
+
+    def _paragraphs(self) -> Iterator[str]:
+        checks = self.checks.assign(excess=(self.checks["difference"].abs() / self.checks["limit"]).fillna(np.inf))
+        for stage, staged in checks.groupby("stage", sort=False):
+            rows = []
+            for check, values in staged.groupby("check", sort=False):
+                misses = int((values["outcome"] != "ok").sum())
+                worst = values if check == "component" else values.nlargest(min(misses, 3) or 1, "excess")
+                for row in worst.to_dict("records"):
+                    numbers = [
+                        f"{row[key]:{form}}"
+                        for key, form in zip(COLUMNS[3:7], (".9g", ".9g", ".1e", ".1e"), strict=True)
+                    ]
+                    name = check if len(values) == 1 or check == "component" else f"{check} ({len(values)})"
+                    rows.append([name, row["item"], *numbers, row["outcome"]])
+            header = ["check", "worst item", "ADMB", "ours", "difference", "limit", ""]
+            yield f"{str(stage)[0].upper()}{str(stage)[1:]}\n{aligned(header, rows, left=2)}"
+        missed = checks[checks["outcome"] != "ok"]
+        if missed.empty:
+            yield f"PASSED: all {len(checks):,} values agree with ADMB."
+            return
+        # What is earlier in this order explains what is later.
+        order = ["size", "component", "gradient", "objective"]
+        first = min(missed["check"], key=lambda check: order.index(check) if check in order else len(order))
+        items = listing(missed[missed["check"] == first].nlargest(6, "excess")["item"])
+        place = f"the component {items}" if first == "component" else f"the {first} of {items}"
+        yield wrapped(f"FAILED: {len(missed):,} of {len(checks):,} values disagree. Look first at {place}.")
+
+
+@dataclass
+class Ledger:
+    names: Mapping[str, str]
+    stage: str = AT_ADMB
+    parts: list[pd.DataFrame] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, check: str, items: Any, theirs: Any, ours: Any, limit: Any) -> None:
+        theirs, ours = np.asarray(theirs, float), np.asarray(ours, float)
+        difference, limit = ours - theirs, limit + tolerances.ARITHMETIC * np.abs(theirs)
+        values = (
+            self.stage,
+            check,
+            np.atleast_1d(items),
+            theirs,
+            ours,
+            difference,
+            limit,
+            np.where(np.abs(difference) <= limit, "ok", "MISS"),
+        )
+        self.parts.append(pd.DataFrame(dict(zip(COLUMNS, np.broadcast_arrays(*values), strict=True))))
+
+    def sized(self, name: str, theirs: int, ours: int) -> bool:
+        if theirs != ours:
+            self.add("size", name, theirs, ours, 0.0)
+        return theirs == ours
+
+    def blocks(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """By the template's names."""
+        return {self.names.get(str(name), str(name)): rows for name, rows in table.groupby("name", sort=False)}
+
+    def result(self) -> Bridge:
+        return Bridge(checks=pd.concat(self.parts, ignore_index=True), notices=self.notices, warnings=self.warnings)
