@@ -34,7 +34,7 @@ def bare(cell: str) -> str:
     return re.sub("^[\u2212\u2013](?=[0-9.])", "-", cell)
 
 
-def beyond_doubt(number: float) -> str:
+def beyond_doubt(number: object) -> str:
     """A number that a DataFrame or workbook holds as one, written so that it can be read in one way only."""
     text = str(number)
     return text + "0" * bool(_EITHER.fullmatch(text))
