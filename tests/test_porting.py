@@ -37,6 +37,8 @@ def test_the_finished_template_bridges():
     assert result.passed and not result.warnings
     assert {"objective", "gradient", "estimate", "SE", "correlation", ".rep value"} <= set(result.checks["check"])
     assert list(rr.fit(RICKER / "ricker.py").residuals["year"]) == list(range(1976, 2017))
+    summary = rr.sensitivity.bootstrap(RICKER / "ricker.py", n=50).summary
+    assert " ".join(summary["quantity"]) == "S_msy S_max log_alpha log_beta log_sigma phi"
 
 
 @pytest.mark.parametrize(

@@ -56,10 +56,12 @@ def _summary(study: Study, results: Refit) -> pd.DataFrame:
     # The headline first, then the other quantities, then the parameters; each name once, and no constants.
     order = {study.names[i]: i for i in [*study.headline, *range(size, len(study.names)), *range(size)]}
     constant = (truth.se == 0) | np.pad(study.assembly.problem.space.phase == 0, (0, len(study.names) - size))
+    # What is reported without an SE, such as a residual, need not be an estimate of anything.
+    plain = np.concatenate([np.zeros(size, bool), *(np.full(q.value.size, q.show == "value") for q in quantities)])
     rows = []
     for name, i in order.items():
         values, se = results.values[results.converged, i], results.se[results.converged, i]
-        if constant[i] or not values.size or np.isnan(values).any():
+        if constant[i] or plain[i] or not values.size or np.isnan(values).any():
             continue
         lower, upper = interval(values, se, log[i], offset[i])[:, ~np.isnan(se)]
         covered = (lower <= truth.values[i]) & (truth.values[i] <= upper)
