@@ -37,7 +37,7 @@ def test_a_seed_gives_the_same_results_whatever_the_chunks(analysis):
     assert_identical(usual, analysis(K23, n=150, seed=7, runner=Runner(chunk=11, workers=3)))
     assert usual.refits[:20].equals(analysis(K23, n=20, seed=7).refits)
     assert not usual.refits.equals(analysis(K23, n=150, seed=8).refits)
-    assert usual.scenarios["max_gradient"].nunique() == 150
+    assert not usual.refits.drop(columns="scenario").duplicated().any()
 
 
 def test_the_usual_refits_stay_in_the_batch(monkeypatch):

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import runrecon
 from runrecon.model.likelihood import Term
@@ -65,4 +66,6 @@ def model(problem: Problem) -> str:
 
     leaves, structure = jax.tree.flatten(problem)
     lowered = jax.jit(lambda leaves: everything(jax.tree.unflatten(structure, leaves)), keep_unused=True).lower(leaves)
-    return digest([lowered.as_text().encode(), labels, problem.space.layout, problem.rows])
+    # Later versions of JAX keep large constants out of the text, though a stored program holds them.
+    constants = [np.asarray(constant).tobytes() for constant in lowered._lowering.const_args]
+    return digest([lowered.as_text().encode(), *constants, labels, problem.space.layout, problem.rows])

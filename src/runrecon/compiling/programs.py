@@ -30,7 +30,8 @@ class Shape:
         return cls(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
     def placeholders(self, device: Any = None) -> list[jax.ShapeDtypeStruct]:
-        sharding = device and jax.sharding.SingleDeviceSharding(device)
+        on_device = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+        sharding = device and on_device(device)
         return [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in self.leaves]
 
 
