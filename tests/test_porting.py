@@ -175,7 +175,9 @@ def test_declarations_are_translated_for_real(files):
         rr.build(result.path, dat)
 
 
-@pytest.mark.parametrize("line", ["n = years(first, last);", "while (n < 3) n++;", "n = @;", "count(n);"])
+@pytest.mark.parametrize(
+    "line", ["n = years(first, last);", "while (n < 3) n++;", "n = @;", "count(n);", "n = f(); if (last < 0) n = 3;"]
+)
 def test_what_depends_on_an_untranslated_line_is_not_guessed(line, files):
     result, dat = files(TPL.replace("n = last - first + 1;", line))
     assert result.untranslated.loc[1].tolist() == [
@@ -186,6 +188,15 @@ def test_what_depends_on_an_untranslated_line_is_not_guessed(line, files):
     ]
     with pytest.raises(rr.InputError, match=r"Line 6 of the \.tpl file is not translated"):
         rr.build(result.path, dat)
+
+
+def test_working_arrays_and_whole_numbers(files):
+    extra = (
+        "  3darray work(1,2,1,2,1,n)\n  ivector whole(first,last)\n  !! whole = ivector(guess / 2);\nPARAMETER_SECTION"
+    )
+    result, dat = files(TPL.replace("PARAMETER_SECTION", extra))
+    data = rr.build(result.path, dat).data
+    assert (data.work.shape, list(data.whole)) == ((2, 2, 3), [1, 10, 2])
 
 
 def test_the_procedure_is_a_syntax_tree():

@@ -131,6 +131,8 @@ def translate_parameters(items: Iterable[Item], initials: Iterable[Item], result
     for item in items:
         node = item.node
         try:
+            if node is None:
+                raise Untranslatable("it cannot be parsed")
             if not isinstance(node, Declaration):
                 raise Untranslatable(
                     "it only prints" if is_output(node) else "it is C++ among the parameters, and may set a start"

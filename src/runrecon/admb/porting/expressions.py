@@ -115,6 +115,9 @@ class Scope:
             case "int" | "long" | "double" | "float", [Code(ranges=()) as x]:
                 kind = "int" if name in ("int", "long") else "float"
                 return Code(f"{kind}({x.text})", kind)
+            case "ivector" | "dvector", [x] if len(x.ranges) == 1:
+                kind = "int" if name == "ivector" else "float"
+                return Code(f"{x.within(ATOM)}.astype({kind})", kind, x.ranges)
             case _, [x] if name in _EACH:
                 return Code(f"{_EACH[name]}({x.text})", "float", x.ranges)
             case _, [x] if name in _WHOLE and x.ranges:

@@ -9,7 +9,7 @@ from runrecon.admb.porting import syntax
 
 _GRAMMAR = r"""
 declaration: NAME NAME ["(" [arguments] ")"] ";"*
-           | TYPE NAME ["(" [arguments] ")"] ";"*
+           | (TYPE | ARRAY) NAME ["(" [arguments] ")"] ";"*
 initial: NAME unary ";"*
 
 ?statement: expression ";"
@@ -48,6 +48,7 @@ local: "&"? NAME ["(" arguments ")"] ["=" expression]
 arguments: expression ("," expression)*
 
 TYPE.2: /(int|long|double|float|bool|dvariable|prevariable|adstring|[di]vector|[di]matrix|dvar_vector|dvar_matrix|(d|i|dvar)[3-7]_array|[io]fstream)\b/
+ARRAY.2: /[3-7][di]array\b/
 JUMP.2: /(return|break|continue)\b/
 OR.2: "||" | /or\b/
 AND.2: "&&" | /and\b/

@@ -71,7 +71,10 @@ def _names(node: Expression) -> set[str]:
 
 
 def _body(node: Statement, scope: Scope) -> list[str]:
-    return [f"    {line}" for line in statement(node, scope) or ["pass"]]
+    unknown = dict(scope.unknown)
+    lines = statement(node, scope)
+    scope.unknown |= unknown  # The body may never run, so it settles nothing.
+    return [f"    {line}" for line in lines or ["pass"]]
 
 
 def _assignment(target: Expression, operator: str, value: Expression, scope: Scope) -> list[str]:
