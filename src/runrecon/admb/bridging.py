@@ -23,7 +23,7 @@ from runrecon.model.likelihood import Term
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.problem import Problem, total
 from runrecon.model.settings import SettingsSource
-from runrecon.model.values import element_names, shape_of
+from runrecon.model.values import size_of
 from runrecon.tables.reading import TableSource
 
 
@@ -47,7 +47,7 @@ def bridge(
         _beside(Path(admb), suffix, read, ledger)
         for suffix, read in ((".std", read_std), (".cor", read_cor), (".rep", read_rep))
     )
-    given, sizes = ledger.blocks(par), {name: int(np.prod(shape_of(axes))) for name, axes in space.layout}
+    given, sizes = ledger.blocks(par), {name: size_of(axes) for name, axes in space.layout}
     if not given.keys() & sizes.keys():
         raise InputError(
             f"{admb} has {listing(given)}, and the template has {listing(sizes)}. Give this model's .par file."
@@ -92,15 +92,13 @@ def bridge(
     if not found.verdict.minimum:
         ledger.add("convergence", "a minimum is reached", 1, 0, 0.0)
         return ledger.result()
-    both, on_bound = joint(found, space), np.char.endswith(found.verdict.status, "bound")
+    both, on_bound = joint(found, space), found.verdict.on_bound
     shift = tolerances.shift_limit(
         walls, stated, found.outcome.hessian, found.outcome.gradient, both.covariance, on_bound
     )
     judged = ~found.outcome.unused
     ledger.add("estimate", names[judged], x[judged], found.outcome.x[judged], (shift + rounding)[judged])
-    labels = np.array(
-        [*names, *element_names(tuple((item.name, item.quantity.axes) for item in found.outcome.reported))]
-    )
+    labels = np.array([*names, *found.outcome.reported_names])
     slack = np.abs(np.nan_to_num(both.jacobian)) @ shift
     if std is not None:
         _uncertainty(ledger, std, cor, both, labels, free, slack, tolerances.variance_limit(walls, both.covariance))

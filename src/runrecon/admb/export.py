@@ -19,7 +19,7 @@ from runrecon.model.assembly import Assembly, assemble, read_inputs
 from runrecon.model.loading import blaming
 from runrecon.model.parameters import Parameter, Space
 from runrecon.model.problem import flat_objective
-from runrecon.model.values import shape_of
+from runrecon.model.values import shape_of, size_of
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,13 @@ class Joint:
 
 def joint(found: Optimum, space: Space) -> Joint:
     outcome = found.outcome
-    sizes = [(name, int(np.prod(shape_of(axes)))) for name, axes in space.layout]
+    sizes = [(name, size_of(axes)) for name, axes in space.layout]
     sizes += [(item.name, item.quantity.value.size) for item in outcome.reported]
     places = np.split(np.arange(sum(size for _, size in sizes)), np.cumsum([size for _, size in sizes]))
     parameters = {name: where for (name, _), where in zip(space.layout, places, strict=False)}
     blocks = {name: where for (name, _), where in zip(sizes, places, strict=False)} | parameters
-    jacobian, matrix = np.vstack([np.eye(outcome.x.size), outcome.jacobian]), covariance(outcome.hessian, found.verdict)
-    values = np.concatenate([outcome.x, *(item.quantity.value.ravel() for item in outcome.reported)])
+    values, jacobian = outcome.stacked()
+    matrix = covariance(outcome.hessian, found.verdict)
     return Joint(blocks, parameters, values, jacobian, delta_method(jacobian, matrix, found.verdict)[0], matrix)
 
 
@@ -144,6 +144,6 @@ def _dat(assembly: Assembly, layout: Layout, found: Optimum) -> str:
 def _declared(space: Space) -> Mapping[str, Parameter]:
     fields, offset, result = {key: getattr(space, key) for key in ("start", "lower", "upper", "phase")}, 0, {}
     for name, axes in space.layout:
-        where = slice(offset, offset := offset + int(np.prod(shape_of(axes))))
+        where = slice(offset, offset := offset + size_of(axes))
         result[name] = Parameter(*axes, **{key: value[where].reshape(shape_of(axes)) for key, value in fields.items()})
     return result

@@ -14,7 +14,7 @@ from runrecon.admb.dat import Dat
 from runrecon.admb.tokens import as_number, tokenize
 from runrecon.errors import InputError, listing
 from runrecon.model.values import Layout as Blocks
-from runrecon.model.values import shape_of
+from runrecon.model.values import size_of
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def base_name(name: str) -> str:
 def read_pin(path: Path, blocks: Blocks, names: Mapping[str, str]) -> tuple[np.ndarray, list[str]]:
     """All parameters' values and any notices: by label if each parameter has one, and else in order, as in ADMB."""
     tokens = tokenize(path, "start file")
-    sizes = {name: int(np.prod(shape_of(axes))) for name, axes in blocks}
+    sizes = {name: size_of(axes) for name, axes in blocks}
     labelled: dict[str, list[int]] = {}
     current = ""
     for position in range(len(tokens.texts)):

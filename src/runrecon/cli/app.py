@@ -62,8 +62,7 @@ def fit(
     from runrecon.fitting.summary import summarize
 
     folder = output or default_folder(model)
-    for given in data, start:
-        protect(given, folder, FILES)
+    protect([data, start], folder, FILES)
     tell(f"Fitting {model} to {data or 'its own data'} ...")
     result = runrecon.fit(model, data, settings, start=start, device=device.value)
     tell(*(f"Note: {notice}" for notice in result.notices))

@@ -54,18 +54,19 @@ def finish(result: "Tabled", folder: Path | None, inputs: Iterable[Path | None] 
     """Save a result, then print it."""
     tell(*(f"Note: {notice}" for notice in result.notices))
     if folder:
-        for data in inputs:
-            protect(data, folder, [f"{name}.csv" for name in result._tables()])
+        protect(inputs, folder, [f"{name}.csv" for name in result._tables()])
         result.save(folder)
     print(result._summary(notices=False), flush=True)
     if folder:
         tell(f"Results are in {folder}")
 
 
-def protect(data: Path | None, folder: Path, files: Iterable[str]) -> None:
+def protect(inputs: Iterable[Path | None], folder: Path, files: Iterable[str]) -> None:
     from runrecon.tables.writing import derived_files
 
     with suppress(OSError):  # Writing will say what is wrong with the folder.
         files = [*files, *derived_files(folder)]
-    if data and data.resolve() in [(folder / name).resolve() for name in files]:
-        raise InputError(f"The results would overwrite the data file {data}. Choose another folder with -o.")
+    written = {(folder / name).resolve() for name in files}
+    for data in inputs:
+        if data and data.resolve() in written:
+            raise InputError(f"The results would overwrite the data file {data}. Choose another folder with -o.")

@@ -66,7 +66,7 @@ def _run(
     from runrecon.sensitivity.checkpoints import discard
     from runrecon.sensitivity.result import FILES
 
-    protect(data, folder, FILES)
+    protect([data], folder, FILES)
     tell(f"Fitting {model} to {data or 'its own data'}, then the {name} refits ...")
     try:
         with progress_bar() as progress:

@@ -27,6 +27,10 @@ class Verdict:
     scale: np.ndarray
     flat_directions: np.ndarray  # (parameter, direction), orthonormal in units of `scale`
 
+    @property
+    def on_bound(self) -> np.ndarray:
+        return np.char.endswith(self.status, "bound")
+
 
 def judge(outcome: Outcome, space: Space) -> Verdict:
     names, x, hessian = np.array(space.names, dtype=object), outcome.x, outcome.hessian

@@ -18,7 +18,7 @@ from runrecon.model.likelihood import Term
 from runrecon.model.observations import Observations, find_observations, with_values
 from runrecon.model.problem import Problem, changed, flat_objective, flat_report, total
 from runrecon.model.quantities import Quantity
-from runrecon.model.values import element_labels
+from runrecon.model.values import element_labels, element_names
 
 
 class Component(eqx.Module):
@@ -49,6 +49,15 @@ class Outcome(NamedTuple):
     components: list[Component]  # Lists, because JAX sorts a dict and the template's order would be lost.
     reported: list[Reported]
     jacobian: Any  # (reported element, parameter)
+
+    @property
+    def reported_names(self) -> tuple[str, ...]:
+        return element_names(tuple((item.name, item.quantity.axes) for item in self.reported))
+
+    def stacked(self) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters and then the reported values as one vector, and its Jacobian."""
+        values = np.concatenate([self.x, *(item.quantity.value.ravel() for item in self.reported)])
+        return values, np.vstack([np.eye(self.x.size), self.jacobian])
 
 
 def search(pattern: Pattern, problem: Problem) -> tuple[Array, Array]:

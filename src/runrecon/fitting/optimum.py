@@ -12,7 +12,7 @@ from runrecon.fitting.convergence import Verdict, judge
 from runrecon.fitting.curvature import Pattern
 from runrecon.fitting.kernel import Outcome, examine, search
 from runrecon.model.problem import Problem
-from runrecon.model.values import Label, Layout, shape_of
+from runrecon.model.values import Label, Layout, size_of
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ def by_row(layout: Layout, rows: tuple[Label, ...]) -> Pattern:
     """The guess that parameters labelled with different rows (years) meet only through the others."""
     columns, size = [], 0
     for _, axes in layout:
-        positions = size + np.arange(np.prod(shape_of(axes), dtype=int))
+        positions = size + np.arange(size_of(axes))
         if rows and axes[:1] == (rows,):
             columns.append(positions.reshape(len(rows), -1))
         size += positions.size

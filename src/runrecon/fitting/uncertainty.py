@@ -34,7 +34,7 @@ def delta_method(jacobian: np.ndarray, covariance: np.ndarray, verdict: Verdict)
         along_flat = np.linalg.norm(scaled @ verdict.flat_directions, axis=1)
         undetermined = along_flat > LOADING * np.linalg.norm(scaled, axis=1)
         undetermined |= np.any(jacobian[:, verdict.status == "unused"] != 0, axis=1)
-        on_bound = np.any(jacobian[:, np.char.endswith(verdict.status, "bound")] != 0, axis=1)
+        on_bound = np.any(jacobian[:, verdict.on_bound] != 0, axis=1)
         se = np.sqrt(np.sum((jacobian @ covariance) * jacobian, axis=1))
     return np.where(undetermined | on_bound, np.nan, se), undetermined
 

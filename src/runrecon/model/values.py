@@ -36,6 +36,10 @@ def shape_of(axes: Axes) -> tuple[int, ...]:
     return tuple(map(len, axes))
 
 
+def size_of(axes: Axes) -> int:
+    return math.prod(shape_of(axes))
+
+
 @lru_cache(maxsize=1024)
 def element_labels(axes: Axes) -> tuple[str, ...]:
     """Each element's label in row-major order: "" for a scalar, "1976" or "1976,3" otherwise."""
@@ -95,7 +99,7 @@ class Values(eqx.Module):
 def unflatten(layout: Layout, flat: Any) -> Values:
     arrays, offset = [], 0
     for _, axes in layout:
-        size = math.prod(shape_of(axes))
+        size = size_of(axes)
         arrays.append(flat[offset : offset + size].reshape(shape_of(axes)))
         offset += size
     return Values(layout, tuple(arrays))

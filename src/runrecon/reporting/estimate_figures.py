@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from runrecon.fitting.result import Fit
+from runrecon.fitting.uncertainty import Z95
 from runrecon.model.goal import goal_text
 from runrecon.reporting import fit_tables as tables
 from runrecon.reporting import style
@@ -49,7 +50,7 @@ def estimates(fit: Fit, goal: Sequence[float]) -> Figure | None:
 
 def _draw_independent(axes: Axes, fit: Fit) -> None:
     for i, (project, cells) in enumerate(tables.observations(fit, "run").groupby("project", sort=False)):
-        observed, margin = cells["observed"].to_numpy(), np.outer([-1.96, 1.96], cells["sd"])
+        observed, margin = cells["observed"].to_numpy(), np.outer([-Z95, Z95], cells["sd"])
         ends = observed * np.exp(margin) if tables.on_log_scale(cells) else observed + margin
         x, colour = cells[tables.row_name(fit)] + 0.3 * (-1) ** i, (ORANGE, INK)[i % 2]
         marker, text = style.MARKERS[1 + i % 5], label(project, fit.titles)

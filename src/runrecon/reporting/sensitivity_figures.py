@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from runrecon.fitting.result import Fit
+from runrecon.fitting.uncertainty import Z95
 from runrecon.reporting import fit_tables, style
 from runrecon.reporting.estimate_figures import draw_reference, draw_series
 from runrecon.reporting.style import BLUE, GREY, INK, ORANGE, heading, label
@@ -24,7 +25,7 @@ def _base_value(fit: Fit, name: str) -> tuple[float, list[float]]:
         if name == row["quantity"] + (f"[{row['label']}]" if row["label"] else ""):
             return row["estimate"], [row["lower"], row["upper"]]
     (row,) = fit.parameters[fit.parameters["parameter"] == name].to_dict("records")
-    return row["estimate"], [row["estimate"] + sign * 1.96 * row["se"] for sign in (-1, 1)]
+    return row["estimate"], [row["estimate"] + sign * Z95 * row["se"] for sign in (-1, 1)]
 
 
 def _values(result: Sensitivity, name: str, suffix: str = "") -> np.ndarray:
@@ -87,8 +88,8 @@ def scenarios(result: Sensitivity) -> Figure:
     for panel, name in zip(axes, names, strict=True):
         draw_reference(panel, *_base_value(result.base, name), "Base fit")
         values, se = (_values(result, name, suffix)[shown] for suffix in ("", "_se"))
-        margin = 1.96 * se if np.isfinite(se).any() else None
-        text = "Refit" if margin is None else "Refit \u00b1 1.96 SE"
+        margin = Z95 * se if np.isfinite(se).any() else None
+        text = "Refit" if margin is None else f"Refit \u00b1 {Z95} SE"
         panel.errorbar(values, range(len(shown)), xerr=margin, fmt="o", color=ORANGE, elinewidth=0.9, label=text)
         style.names_down(panel, [label(failed[i] + labels[i], width=44, lines=lines) for i in shown])
         style.thousands(panel.xaxis, 3)

@@ -19,7 +19,6 @@ from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.parameters import Space
 from runrecon.model.problem import flat_objective, flat_report
 from runrecon.model.settings import SettingsSource
-from runrecon.model.values import element_names
 from runrecon.sampling.diagnostics import Sampled, judge, summarize
 from runrecon.sampling.nuts import Sampler, numpyro, run_chains
 from runrecon.tables.layout import frame_text
@@ -124,7 +123,7 @@ def sample(
         starts = np.array([z if np.isfinite(evaluate(z)) else 0 * z for z in starts])
         (objective, values), divergent = run_chains(potential, starts, keep, sampler)
 
-    names = [*element_names(tuple((item.name, item.quantity.axes) for item in outcome.reported)), *space.names]
+    names = [*outcome.reported_names, *space.names]
     estimates = np.concatenate([fit.reported["estimate"], np.where(sampled, outcome.x, np.nan)])
     columns = {name: i for i, name in enumerate(names) if not np.isnan(estimates[i])}
     values = values[..., list(columns.values())]

@@ -85,12 +85,10 @@ def make_job(scenarios: Scenarios, base: Optimum, pattern: Pattern, with_se: boo
 def as_refit(found: Optimum) -> tuple[Refit, str]:
     """A single fit as a row of results, and its reasons. Only what a minimum determines is kept."""
     outcome, verdict = found.outcome, found.verdict
-    jacobian = np.vstack([np.eye(outcome.x.size), outcome.jacobian])
+    values, jacobian = outcome.stacked()
     se, undetermined = delta_method(jacobian, covariance(outcome.hessian, verdict), verdict)
     se[: outcome.x.size][verdict.status == "fixed"] = np.nan
-    values = np.concatenate([outcome.x, *(item.quantity.value.ravel() for item in outcome.reported)])
     components = np.array([component.value for component in outcome.components])
     values = np.where(undetermined | (not verdict.minimum), np.nan, values)
     reason = " ".join(verdict.reasons) if np.isfinite(outcome.value) else "The objective is not finite at the start."
-    on_bound = np.char.endswith(verdict.status, "bound")
-    return Refit(not reason, outcome.value, outcome.max_gradient, on_bound, components, values, se), reason
+    return Refit(not reason, outcome.value, outcome.max_gradient, verdict.on_bound, components, values, se), reason

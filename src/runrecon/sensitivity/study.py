@@ -20,7 +20,6 @@ from runrecon.fitting.result import Fit
 from runrecon.fitting.tabulation import row_name
 from runrecon.model.assembly import Assembly
 from runrecon.model.loading import blaming
-from runrecon.model.values import element_names
 from runrecon.sensitivity.job import Refits, as_refit, make_job
 from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.result import Sensitivity
@@ -56,8 +55,7 @@ class Study:
 
     @cached_property
     def names(self) -> list[str]:
-        reported = tuple((item.name, item.quantity.axes) for item in self.base.outcome.reported)
-        return [*self.assembly.problem.space.names, *element_names(reported)]
+        return [*self.assembly.problem.space.names, *self.base.outcome.reported_names]
 
     @cached_property
     def quantities(self) -> dict[str, np.ndarray]:

@@ -16,7 +16,6 @@ from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.observations import map_observations, replaced
 from runrecon.model.problem import Problem
 from runrecon.model.settings import SettingsSource
-from runrecon.model.values import element_names
 from runrecon.sensitivity.job import Refits, as_refit
 from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.result import Sensitivity
@@ -114,7 +113,7 @@ def _aligned(found: Optimum, problem: Problem, study: Study) -> tuple[Refit, str
     """The peel's results under the base fit's names."""
     result, reason = as_refit(found)
     outcome = found.outcome
-    names = [*problem.space.names, *element_names(tuple((item.name, item.quantity.axes) for item in outcome.reported))]
+    names = [*problem.space.names, *outcome.reported_names]
     return result._replace(
         components=_by_name(result.components, [item.name for item in outcome.components], study.fit.components),
         on_bound=_by_name(result.on_bound, problem.space.names, study.assembly.problem.space.names) == 1,
