@@ -62,7 +62,7 @@ ANALYSES = {
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(batching, "side_by_side", lambda device: True)
+    monkeypatch.setattr(batching, "side_by_side", lambda platform: True)
     monkeypatch.setattr(batching, "MOST_SIDE_BY_SIDE", 4)
 
 
@@ -127,7 +127,7 @@ def test_the_batch_lowers_for_cuda_and_is_sized_by_the_device_s_memory(x64):
 
     assert 1 == plan.capacity(device(100)) < plan.capacity(device(2**24)) == plan.capacity(device(2**26)) / 4
     head = batching.first_head(plan.x, plan.method.pattern)
-    kernel = jax.jit(lambda problems: refit_batch(plan.method, True, problems, 4, plan.elements, head, np.True_))
+    kernel = jax.jit(lambda problems: refit_batch(plan.method, True, problems, 4, plan.tables, head, np.True_))
     text = kernel.trace(repeated(plan.problem, 4))
     calls = set(re.findall(r"custom_call @(\w+)", text.lower(lowering_platforms=("cuda",)).as_text()))
     assert all(call.startswith("cu") for call in calls)

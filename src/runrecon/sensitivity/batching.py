@@ -12,12 +12,13 @@ from runrecon.compiling.jaxprs import is_jaxpr, opened
 from runrecon.compiling.programs import Program, program
 from runrecon.compiling.tracing import traced
 from runrecon.fitting.batch.arrow import WIDEST
-from runrecon.fitting.batch.elements import Elements, find_elements
+from runrecon.fitting.batch.elements import find_elements
 from runrecon.fitting.batch.solver import first_head
 from runrecon.fitting.curvature import Pattern, by_row, probe
+from runrecon.fitting.laplace.optimum import Integrated
 from runrecon.fitting.optimum import Optimum
 from runrecon.model.problem import Problem
-from runrecon.sensitivity.kernel import Batch, Method, refit, refit_batch
+from runrecon.sensitivity.kernel import Batch, Method, Tables, refit, refit_batch
 from runrecon.sensitivity.scenarios import repeated
 
 CPU_CAPACITY, CPU_BYTES = 64, 2**25  # Refits in one call; fewer, where their data would take more than this
@@ -26,11 +27,11 @@ UNKNOWN_MEMORY = 2**30  # Taken for a device that does not say what it has
 # Past these a batch takes long to compile, and gains little on the search of a single fit:
 LARGE_RECORDING = 20_000  # numbers in the tables of recorded loops
 LARGE_CORNER = 150  # parameters that do not fall into blocks
-LARGE_REACH = 2 * 10**7  # parameters times numbers in the data, in the search for elements
+LARGE_REACH = 2 * 10**7  # parameters times numbers in the data, in the search for elements; or effects times reported values
 
 
-def side_by_side(device: Any) -> bool:
-    return bool(device.platform != "cpu")
+def side_by_side(platform: str) -> bool:
+    return platform != "cpu"
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Batching:
     problem: Problem
     x: np.ndarray
     method: Method
-    elements: Elements | None
+    tables: Tables
     _known: dict[Any, Any] = field(default_factory=dict, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -48,13 +49,13 @@ class Batching:
 
     def capacity(self, device: Any) -> int:
         """Side by side, as many as half of the device's memory would hold if none were ever used again."""
-        if not side_by_side(device):
+        if not side_by_side(device.platform):
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(self.problem))
             return int(np.clip(CPU_BYTES // size, 1, CPU_CAPACITY))
         if "bytes" not in self._known:
             with traced(self.problem).current():
                 head = first_head(self.x, self.method.pattern)
-                one = jax.make_jaxpr(partial(refit, self.method))(self.problem, self.elements, head, np.array(True))
+                one = jax.make_jaxpr(partial(refit, self.method))(self.problem, self.tables, head, np.array(True))
             self._known["bytes"] = sum(_sizes(one))
         memory = (device.memory_stats() or {}).get("bytes_limit", UNKNOWN_MEMORY)
         return min(1 << max((memory // 2 // self._known["bytes"]).bit_length() - 1, 0), MOST_SIDE_BY_SIDE)
@@ -63,22 +64,22 @@ class Batching:
         """The program; and on the device, the leaves of the problem repeated, and the head start found on it."""
         if device not in self._known:
             head, problems = first_head(self.x, self.method.pattern), repeated(self.problem, self.capacity(device))
-            arguments = problems, np.array(1), self.elements, head, np.array(False)
-            batch = program(refit_batch, (self.method, side_by_side(device)), self.problem, arguments, device)
+            arguments = problems, np.array(1), self.tables, head, np.array(False)
+            batch = program(refit_batch, (self.method, side_by_side(device.platform)), self.problem, arguments, device)
             found = batch(*arguments)
             head = head._replace(step=found.step) if found.refits.converged[0] else head
             leaves = [np.ascontiguousarray(leaf) for leaf in jax.tree.leaves(problems)]
             with jax.enable_x64(True):
-                self._known[device] = batch, *jax.device_put((leaves, (self.elements, head)), device)
+                self._known[device] = batch, *jax.device_put((leaves, (self.tables, head)), device)
         return self._known[device]
 
     def __call__(self, problems: Problem, count: int, warm: bool, with_se: bool, device: Any) -> Batch:
-        batch, placed, (elements, head) = self._ready(device)
+        batch, placed, (tables, head) = self._ready(device)
         leaves = [
             there if leaf.strides[0] == 0 and leaf.ctypes.data == own.ctypes.data else np.ascontiguousarray(leaf)
             for leaf, own, there in zip(jax.tree.leaves(problems), jax.tree.leaves(self.problem), placed, strict=True)
         ]
-        return batch(leaves, np.array(count), elements, head._replace(warm=np.array(warm)), np.array(with_se))
+        return batch(leaves, np.array(count), tables, head._replace(warm=np.array(warm)), np.array(with_se))
 
 
 def _sizes(jaxpr: Any) -> Iterator[int]:
@@ -98,9 +99,13 @@ def plan_batching(problem: Problem, base: Optimum, components: int, device: Any,
         target: The kind of device that will run the refits.
     """
     space, outcome = problem.space, base.outcome
-    if space.random or not np.any(space.phase > 0):
+    if not np.any(space.phase[~space.is_random] > 0):
         return None
-    if target == "cpu" and sum(leaf.size for leaf in jax.tree.leaves(problem.recordings)) > LARGE_RECORDING:
+    if isinstance(base, Integrated):
+        plan, method = base.marginal.modes.structure.plan, Method(Pattern(len(outcome.hessian)), components, False)
+        fits = not base.strong and len(plan.diagonal) * len(outcome.jacobian) < LARGE_REACH
+        return Batching(problem, outcome.x, method, plan) if fits and side_by_side(target) else None
+    if not side_by_side(target) and sum(leaf.size for leaf in jax.tree.leaves(problem.recordings)) > LARGE_RECORDING:
         return None
     pattern = by_row(space.layout, problem.rows)
     spanning = np.any(np.abs(outcome.jacobian[:, pattern.local]) > 0, axis=2).sum(axis=1) > 1
@@ -113,6 +118,6 @@ def plan_batching(problem: Problem, base: Optimum, components: int, device: Any,
             problem, outcome.x + np.where(outcome.x + nudge > space.upper, -nudge, nudge), pattern, device
         )
     pattern, elements = found or (pattern if pattern.holds(outcome.hessian) else Pattern(pattern.size), None)
-    if target == "cpu" and len(pattern.shared) > LARGE_CORNER:
+    if not side_by_side(target) and len(pattern.shared) > LARGE_CORNER:
         return None
     return Batching(problem, outcome.x, Method(pattern, components, base.strong), elements)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from runrecon.compiling.options import OFTEN, compiled_with
 from runrecon.fitting.batch import elements as by_elements
 from runrecon.fitting.batch.arrow import Arrow, differentiate
+from runrecon.fitting.batch.effects import fit_with_effects
 from runrecon.fitting.batch.elements import Elements
 from runrecon.fitting.batch.hoisting import hoisted
 from runrecon.fitting.batch.newton import Step
@@ -24,10 +25,13 @@ from runrecon.fitting.batch.solver import Head, Solution, solve
 from runrecon.fitting.convergence import LOADING
 from runrecon.fitting.curvature import Pattern, probe
 from runrecon.fitting.kernel import objective_by_cell
+from runrecon.fitting.laplace.kernels import Plan
 from runrecon.fitting.zeros import with_strong_zeros
 from runrecon.model.likelihood import Term
 from runrecon.model.problem import Problem, changed, flat_report
 from runrecon.model.values import element_labels
+
+Tables = Elements | Plan | None  # Where the entries of a Hessian are
 
 
 class Refit(NamedTuple):
@@ -63,7 +67,7 @@ def refit_batch(
     side_by_side: bool,
     problems: Problem,
     count: Array,
-    elements: Elements | None,
+    tables: Tables,
     head: Head,
     with_se: Array,
 ) -> Batch:
@@ -72,7 +76,7 @@ def refit_batch(
     A GPU wants them side by side. On a CPU they go one after another, since side by side all would wait
     for the slowest and take every branch.
     """
-    one = jax.jit(partial(refit, method, elements=elements, head=head, with_se=with_se))
+    one = jax.jit(partial(refit, method, tables=tables, head=head, with_se=with_se))
     if side_by_side:
         found = jax.vmap(one)(problems)
         return found._replace(step=jax.tree.map(lambda leaf: leaf[0], found.step))
@@ -91,7 +95,7 @@ def refit_batch(
 
 
 def _search(method: Method, problem: Problem, elements: Elements | None, head: Head) -> Solution:
-    def evaluate(phase: Array, x: Array) -> Place:
+    def evaluate(phase: Array, x: Array, _: Array) -> Place:
         def objective(x: Array) -> tuple[Array, Array]:
             parts = by_elements.components(changed(problem, phase=phase), elements, x)
             return parts.sum(), parts
@@ -108,12 +112,21 @@ def _search(method: Method, problem: Problem, elements: Elements | None, head: H
         arrow, exact = with_strong_zeros(hessian, method.strong)(place.x)
         return arrow.scaled(1.0 * (problem.space.phase > 0)) if method.strong else arrow, exact
 
-    x, phase = jnp.zeros(method.pattern.size), jnp.zeros((), int)
-    functions = hoisted(evaluate, phase, problem.space.start), hoisted(measure, phase, Place(x, x[0], x, None))
-    return solve(*functions, problem.space, method.pattern, head, method.components)
+    x, phase, parts = jnp.zeros(method.pattern.size), jnp.zeros((), int), jnp.zeros(method.components)
+    functions = hoisted(evaluate, phase, problem.space.start, parts), hoisted(measure, phase, Place(x, x[0], x, parts))
+    return solve(*functions, problem.space, method.pattern, head, parts)
 
 
-def refit(method: Method, problem: Problem, elements: Elements | None, head: Head, with_se: Array) -> Batch:
+def refit(method: Method, problem: Problem, tables: Tables, head: Head, with_se: Array) -> Batch:
+    if not isinstance(tables, Plan):
+        return _without_effects(method, problem, tables, head, with_se)
+    solution, settled, *results = fit_with_effects(problem, tables, head, with_se)
+    result = Refit(settled, solution.place.value, solution.max_gradient, *results)
+    effort = jnp.stack([solution.hessians, solution.gradients])
+    return Batch(result, jnp.zeros_like(result.on_bound), solution.step, effort)
+
+
+def _without_effects(method: Method, problem: Problem, elements: Elements | None, head: Head, with_se: Array) -> Batch:
     space, pattern, solution = problem.space, method.pattern, _search(method, problem, elements, head)
     size, step = space.start.size, solution.step
     x, idle = solution.place.x[:size], step.idle[:size]
@@ -149,7 +162,7 @@ def refit(method: Method, problem: Problem, elements: Elements | None, head: Hea
         solution.place.value,
         solution.max_gradient,
         on_bound,
-        solution.place.components,
+        solution.place.kept,
         jnp.where(undetermined, jnp.nan, values),
         jnp.where(without_se, jnp.nan, se),
     )

@@ -25,7 +25,7 @@ class Place(NamedTuple):
     x: Array
     value: Array  # Infinite before the first evaluation
     gradient: Array
-    components: Any
+    kept: Any  # Whatever else the evaluation gave
 
 
 class Walk(NamedTuple):
@@ -47,7 +47,7 @@ class _State(NamedTuple):
     done: Array
 
 
-def walk(evaluate: Callable[[Array], Place], start: Place, step: Step, box: Box, pattern: Pattern) -> Walk:
+def walk(evaluate: Callable[[Array, Any], Place], start: Place, step: Step, box: Box, pattern: Pattern) -> Walk:
     """Go downhill until the steps are negligible or the Hessian stops serving."""
     scale = jnp.where(step.coupled & box.free, step.scale, 0.0)
     margin = ON_BOUND * jnp.minimum(step.scale, 1.0)
@@ -67,7 +67,7 @@ def walk(evaluate: Callable[[Array], Place], start: Place, step: Step, box: Box,
         old, taken = now.walk.place, now.walk.taken
         x = old.x + now.length * now.direction
         x = jnp.where(x < box.lower + margin, box.lower, jnp.where(x > box.upper - margin, box.upper, x))
-        new = evaluate(jnp.where(box.free & (now.direction != 0), x, old.x))
+        new = evaluate(jnp.where(box.free & (now.direction != 0), x, old.x), old.kept)
         slope = jnp.where(scale > 0, box.projected(new.x, new.gradient), 0.0)
         moved, change, opening = new.x - old.x, new.gradient - old.gradient, old.value == jnp.inf
         s, y = jnp.where(scale > 0, moved, 0.0), jnp.where(scale > 0, change, 0.0)

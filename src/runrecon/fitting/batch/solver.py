@@ -48,19 +48,20 @@ def first_head(x: np.ndarray, pattern: Pattern) -> Head:
 
 
 def solve(
-    evaluate: Callable[[Array, Array], Place],
+    evaluate: Callable[[Array, Array, Any], Place],
     measure: Callable[[Array, Place], tuple[Arrow, Array]],
     space: Space,
     pattern: Pattern,
     head: Head,
-    components: int,
+    kept: Any,
 ) -> Solution:
     """Minimize within the bounds.
 
     Args:
-        evaluate: The objective in a phase, at a point.
+        evaluate: The objective in a phase, at a point. It also gets what was `kept` of the last point that was accepted.
         measure: Its Hessian there, and whether that is right.
         pattern: It may have extra parameters, which the Hessian holds and the objective has concentrated out.
+        kept: That for the first evaluation.
     """
     size, last = space.start.size, jnp.max(space.phase, initial=1)
 
@@ -77,13 +78,13 @@ def solve(
         before, phase, turn, idle, _ = carry
         box = Box(lower, upper, (phases > 0) & (phases <= phase))
 
-        def free_only(x: Array) -> Place:
-            place = evaluate(phase, x[:size])
+        def free_only(x: Array, kept: Any) -> Place:
+            place = evaluate(phase, x[:size], kept)
             return place._replace(x=x, gradient=jnp.where(box.free, extended(place.gradient, 0), 0.0))
 
         went = walk(free_only, before.place, before.step, box, pattern)
         place = went.place
-        hessian, exact = measure(phase, place._replace(components=None))
+        hessian, exact = measure(phase, place)
         step = newton_step(place.x, place.gradient, hessian, box)
         small, real = negligible(place.x, place.value, step.scale), np.arange(pattern.size) < size
         excess = largest(jnp.where(real & (step.direction != 0), step.direction / small, 0.0))
@@ -104,7 +105,7 @@ def solve(
 
     near = jnp.where(space.phase > 0, jnp.clip(head.x, space.lower, space.upper), space.start)
     x, zero, unknown = extended(jnp.where(head.warm, near, space.start), 0), jnp.zeros((), int), jnp.full((), jnp.inf)
-    start, no = Place(x, unknown, jnp.zeros_like(x), jnp.zeros(components)), jnp.array(False)
+    start, no = Place(x, unknown, jnp.zeros_like(x), kept), jnp.array(False)
     first = Solution(start, head.step, unknown, no, zero, zero)
     phase = jnp.where(head.warm, LAST_PHASE, phase_after(0))
     return lax.while_loop(lambda carry: ~carry[-1], advance, (first, phase, zero, zero, no))[0]

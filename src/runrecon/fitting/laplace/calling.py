@@ -38,6 +38,10 @@ class Caller:
         self._programs = {key: found for key, found in self._programs.items() if kernel not in (None, key[0])}
         return True
 
+    @property
+    def strong(self) -> bool:
+        return bool(self._strong)
+
     def follow(self, plan: Any, sent: list[Any]) -> None:
         self.plan, self._plan = plan, sent
         self._programs = {key: found for key, found in self._programs.items() if not key[1]}

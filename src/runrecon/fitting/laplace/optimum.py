@@ -171,9 +171,8 @@ def _described(marginal: Marginal, end: End, unused_effects: np.ndarray) -> Inte
         warnings=with_doubts(judged, outcome._replace(x=theta)).warnings,
         notices=judged.notices + [f"Set aside, for want of observations: {aside}."] * bool(aside),
     )
-    return Integrated(
-        outcome, verdict, end.iterations, outer=judged, errors=errors, slopes=slopes, marginal=marginal, point=point
-    )
+    found = outcome, verdict, end.iterations, call.strong
+    return Integrated(*found, outer=judged, errors=errors, slopes=slopes, marginal=marginal, point=point)
 
 
 def _jacobian(

@@ -68,19 +68,16 @@ def retro(
     # Each peel has a shape of its own, and compiling the search for it would take most of the time. So the
     # peels are searched at the base fit's shape. Each result is then only a candidate, which the shortened
     # problem's own gradient and Hessian must confirm.
-    # With random effects the search has no program of its own, so there is nothing to save.
     device, size = find_devices(study.fit.device)[0], assembly.problem.space.start.size
-    candidates = np.full((peels, size), np.nan)
-    if not (random := assembly.problem.space.random):
-        padded = [_padded(problem, assembly.problem, study.base.outcome.x) for problem in shortened]
-        candidates = study.refit(OneByOne(assembly.problem, peels, "peels", False, padded.__getitem__)).results.values
+    padded = [_padded(problem, assembly.problem, study.base.outcome.x) for problem in shortened]
+    candidates = study.refit(OneByOne(assembly.problem, peels, "peels", False, padded.__getitem__)).results.values
     results, reasons = [], {}
     with blaming(assembly.inputs.model.path), single_threaded_blas():
         for number, (problem, candidate) in enumerate(zip(shortened, candidates, strict=True)):
             x = _by_name(candidate[:size], study.names[:size], problem.space.names)
             x = np.where(np.isnan(x) | (problem.space.phase == 0), problem.space.start, x)
-            found = None if random else look_at(problem, np.clip(x, problem.space.lower, problem.space.upper), device)
-            found = find_optimum(problem, device) if found is None or found.verdict.reasons else found
+            found = look_at(problem, np.clip(x, problem.space.lower, problem.space.upper), device)
+            found = find_optimum(problem, device) if found.verdict.reasons else found
             check_indices(traced(problem), problem, found.outcome.x, device)
             result, reason = _aligned(reviewed(assembly.inputs, problem, found, device), problem, study)
             results.append(result)
@@ -108,7 +105,10 @@ def _by_name(values: np.ndarray, names: Any, wanted: Any) -> np.ndarray:
 
 
 def _padded(short: Problem, base: Problem, estimates: np.ndarray) -> Problem:
-    """The short problem in the base's shape: the lost years have no observations, and their parameters are fixed."""
+    """The short problem in the base's shape: the lost years have no observations, and their parameters are fixed.
+
+    Their random effects are still integrated out, which leaves nothing of their distribution in the objective.
+    """
     blank = map_observations(lambda block: replaced(block, weights=0 * block.weights), base.data)
     leaves, structure = jax.tree.flatten((blank, base.controls))
     leaves = [np.array(leaf) for leaf in leaves]
@@ -117,9 +117,10 @@ def _padded(short: Problem, base: Problem, estimates: np.ndarray) -> Problem:
             leaf[tuple(map(slice, part.shape))] = part
     data, controls = jax.tree.unflatten(structure, leaves)
     fields: dict[str, Any] = {}
-    for name, otherwise in ("start", estimates), ("lower", base.space.lower), ("upper", base.space.upper), ("phase", 0):
+    lost = replace(base.space, start=estimates, phase=base.space.phase * base.space.is_random)
+    for name in "start", "lower", "upper", "phase":
         values = _by_name(getattr(short.space, name), short.space.names, base.space.names)
-        fields[name] = np.where(np.isnan(values), otherwise, values).astype(getattr(base.space, name).dtype)
+        fields[name] = np.where(np.isnan(values), getattr(lost, name), values).astype(getattr(lost, name).dtype)
     return replace(base, data=data, controls=controls, space=replace(base.space, **fields))
 
 
