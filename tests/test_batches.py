@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import states
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import runrecon as rr
 from runrecon import sensitivity
 from runrecon.results.opening import open_model
-from runrecon.sensitivity import batching, spilling
+from runrecon.sensitivity import batching, job, spilling
 from runrecon.sensitivity.analyses import leave_out
 from runrecon.sensitivity.kernel import refit_batch
 from runrecon.sensitivity.scenarios import OneByOne, repeated
@@ -73,7 +74,7 @@ def compare_with_single_fits(analysis, monkeypatch):
     monkeypatch.setattr(Study, "batching", lambda *arguments: None)
     single = analysis()
     assert_frame_equal(*(item.scenarios.drop(columns="max_gradient") for item in (batched, single)), atol=1e-9)
-    for name in "runs", "refits":
+    for name in "runs", "refits", "summary":
         assert_frame_equal(getattr(batched, name), getattr(single, name), rtol=1e-5, atol=1e-6)
     return batched
 
@@ -84,6 +85,54 @@ def test_side_by_side_as_on_a_gpu(name, as_on_a_gpu, monkeypatch):
     failed = result.scenarios[~result.scenarios["converged"]]
     assert list(failed["scenario"]) == ["caught 2004", "left 2004"] * (name == "leave-out")
     assert all("do not identify n[2004], f[2004]:" in reason for reason in failed["reason"])
+
+
+WITH_EFFECTS = ANALYSES | {
+    "leave-out": partial(sensitivity.leave_out, year=2005, se=True),
+    "profile": partial(sensitivity.profile, of="rho", n=2),
+    "grid": partial(sensitivity.grid, weights={"z": [0.5, 2]}, se=True),
+}
+
+
+@pytest.mark.parametrize("name", WITH_EFFECTS)
+def test_random_effects_side_by_side(name, as_on_a_gpu, monkeypatch):
+    analysis = partial(WITH_EFFECTS[name], states.template, states.table())
+    result = compare_with_single_fits(analysis, monkeypatch)
+    assert result.converged
+    if name == "retro":
+        single = rr.fit(states.template, states.table()[:-1]).estimates
+        assert_allclose(result.runs[["level", "level_se"]], single[["level", "level_se"]], rtol=1e-6)
+
+
+def test_with_random_effects_a_bound_leaves_the_same_ses_side_by_side(as_on_a_gpu, monkeypatch):
+    settings = {"parameters": {"rho": {"upper": 0.3}, "mean": {"fixed": 1}, "state[2003]": {"fixed": 0.5}}}
+    analysis = partial(WITH_EFFECTS["bootstrap"], states.template, states.table(), settings)
+    assert "rho" in set(compare_with_single_fits(analysis, monkeypatch).scenarios["on_bound"])
+
+
+@pytest.mark.parametrize(
+    ("settings", "size", "words"),
+    [(None, 0.01, "goes to zero"), ({"parameters": {"state": {"upper": 5}}}, 4, "outside their bounds")],
+)
+def test_what_the_single_fit_says_of_random_effects_is_said_side_by_side(settings, size, words, as_on_a_gpu):
+    grid = sensitivity.grid(states.template, states.table(), settings, multipliers={"*": [1, size]})
+    assert grid.scenarios["converged"].tolist() == [True, False] and words in grid.scenarios["reason"][1]
+
+
+def test_many_refits_with_random_effects_take_the_loop_and_meet_entries_outside_its_plan(monkeypatch):
+    def objective(p, data, c):
+        return {"apart": (p.u - p.mean) ** 2 + (p.u - 3) ** 2, "met": c.link * (p.u[0] + p.u[5] - 2) ** 2}
+
+    blocks = {"mean": rr.Parameter(start=0), "u": rr.Parameter(range(6), start=0, random=True)}
+    controls = {"link": rr.Control(default=0)}
+    model = rr.Template(controls=lambda table: controls, parameters=lambda data, c: blocks, objective=objective)
+    monkeypatch.setattr(batching, "MANY_REFITS", 3)
+    alone, find = [], job.find_optimum
+    monkeypatch.setattr(job, "find_optimum", lambda *arguments: alone.append(1) or find(*arguments))
+    found = sensitivity.grid(model, controls={"link": [0, 1e-3, 1]})
+    expected = [rr.fit(model, settings={"controls": {"link": link}}).objective for link in (0, 1e-3, 1)]
+    assert_allclose(found.scenarios["objective"], expected, atol=1e-10)
+    assert len(alone) == 2
 
 
 PORTED = """DATA_SECTION
@@ -103,11 +152,28 @@ PROCEDURE_SECTION
 """
 
 
-def test_a_ported_model_side_by_side(as_on_a_gpu, monkeypatch, tmp_path):
-    (tmp_path / "stock.tpl").write_text(PORTED)
-    (tmp_path / "stock.dat").write_text("9 6.1 4.8 3.7 3.4 2.9\n")
-    jitter = partial(sensitivity.jitter, tmp_path / "stock.tpl", tmp_path / "stock.dat", n=6)
-    assert compare_with_single_fits(jitter, monkeypatch).converged
+FOR_A_PORT = ANALYSES | {
+    "profile": partial(sensitivity.profile, of="rate", n=2),
+    "grid": partial(sensitivity.grid, weights={"y": [0.5, 2]}, se=True),
+}
+
+
+@pytest.fixture(scope="module")
+def ported(tmp_path_factory):
+    """With its observations stated, as docs/porting.md shows."""
+    folder = tmp_path_factory.mktemp("ported")
+    (folder / "stock.tpl").write_text(PORTED)
+    (folder / "stock.dat").write_text("9 6.1 4.8 3.7 3.4 2.9\n")
+    rr.admb.port(folder / "stock.tpl", script := folder / "stock.py")
+    text = script.read_text().replace("m.f = norm2(m.y - m.stock)", "m.add(y=rr.normal(m.seen, m.stock, 0.3))")
+    reading = 'm.read("y", vector(1, 6))'
+    script.write_text(text.replace(reading, f'{reading}\n    m.seen = rr.Observations(m.y, span(1, 6), "y")'))
+    return script, folder / "stock.dat"
+
+
+@pytest.mark.parametrize("name", ["jitter", "bootstrap", "leave-out", "profile", "grid"])
+def test_a_ported_model_side_by_side(name, ported, as_on_a_gpu, monkeypatch):
+    assert compare_with_single_fits(partial(FOR_A_PORT[name], *ported), monkeypatch).converged
 
 
 def test_a_batch_s_verdict_has_no_units(as_on_a_gpu, x64):

@@ -64,13 +64,13 @@ def test_the_guide(command, tmp_path):
 
 
 def test_the_page_on_r(creek, tmp_path):
-    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", "library(reticulate)"]).returncode:
-        pytest.skip("R with reticulate is not installed")
+    environment, starting = os.environ | {"RETICULATE_PYTHON": sys.executable}, 'reticulate::import("math")'
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", starting], env=environment).returncode:
+        pytest.skip("There is no R with a reticulate that can start this Python")
     expected = points(rr.fit(SR, creek))
     copy_the_files(tmp_path)
     ending = 'write.csv(estimates, "estimates.csv"); write.csv(points, "points.csv"); stopifnot(ncol(profiles) == 4)'
     (tmp_path / "page.R").write_text("\n".join([*(text for _, text in blocks("r.md", "r")), ending]))
-    environment = os.environ | {"RETICULATE_PYTHON": sys.executable}
     done = subprocess.run(["Rscript", "page.R"], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     np.testing.assert_allclose(pd.read_csv(tmp_path / "estimates.csv", index_col=0), creek[0].estimates, rtol=1e-8)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import runrecon as rr
 from runrecon import bundled, sensitivity
+from runrecon.stock import review
 
 K23 = "kuskokwim-2023"
 FISH = r"^(H\.|In\.|w\.|a\.|chw)"
@@ -125,6 +126,15 @@ def test_bounds_on_small_runs_and_on_scalings():
 def test_a_fishing_rate_of_zero_is_no_bound_of_one_river():
     fit = rr.fit("nushagak", None, {"leave_out": {"h_up": [1981]}})
     assert fit.converged and any(text.startswith("log_fu[1981] is on its lower bound of 0") for text in fit.warnings)
+
+
+@slow
+def test_a_refit_is_reviewed_for_a_bound_that_the_base_fit_was_harmlessly_on(monkeypatch):
+    """The first review is the base fit's own, which is made to find nothing."""
+    seen, deciding = [], review.deciding_bounds
+    monkeypatch.setattr(review, "deciding_bounds", lambda *given: deciding(*given) if seen else seen.append(1) or [])
+    result = sensitivity.grid(K23, scaled(K23, 1.6), weights={"w.tak": [0.5]})
+    assert result.base.converged and "500,000 fish" in result.scenarios["reason"][0]
 
 
 @slow

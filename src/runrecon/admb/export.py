@@ -3,7 +3,6 @@
 import tempfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +15,9 @@ from runrecon.admb.inputs import read_inputs
 from runrecon.admb.tolerances import BARRIER
 from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, listing
-from runrecon.fitting.laplace.optimum import Integrated
-from runrecon.fitting.laplace.variances import conditional_covariance
+from runrecon.fitting.found import Integrated
 from runrecon.fitting.optimum import Optimum
-from runrecon.fitting.uncertainty import covariance, delta_method
+from runrecon.fitting.uncertainty import delta_method
 from runrecon.model.assembly import Assembly, assemble
 from runrecon.model.loading import blaming
 from runrecon.model.parameters import Parameter, Space
@@ -59,11 +57,10 @@ def joint(found: Optimum, space: Space) -> Joint:
     if isinstance(found, Integrated):
         own = np.append(space.tied(np.arange(size)), np.arange(size, found.errors.se.size))
         parts = outcome.values()[own], found.slopes[own], found.errors.se[own], found.errors.covariance
-        given = partial(conditional_covariance, found.marginal, found.point)
-        return Joint(blocks, parameters, *parts, lambda chosen: given(own[chosen]))
+        return Joint(blocks, parameters, *parts, lambda chosen: found.given(own[chosen]))
     values, jacobian = outcome.stacked()
     values[:size], jacobian[:size] = space.tied(values[:size]), space.tied(jacobian[:size])
-    matrix = covariance(outcome.hessian, found.verdict)
+    matrix = found.covariance
     return Joint(blocks, parameters, values, jacobian, delta_method(jacobian, matrix, found.verdict)[0], matrix)
 
 

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from runrecon.errors import InputError, listing
+from runrecon.fitting.found import LAPLACE
 from runrecon.fitting.kernel import Outcome
-from runrecon.fitting.laplace.optimum import LAPLACE
 from runrecon.fitting.tabulation import residuals
 from runrecon.model.problem import Problem
 

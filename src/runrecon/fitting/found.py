@@ -1,13 +1,22 @@
 """What a fit finds, with or without random effects."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from runrecon.fitting.convergence import Verdict
-from runrecon.fitting.kernel import Component, Outcome
+from runrecon.fitting.kernel import Component, Errors, Outcome
+from runrecon.fitting.uncertainty import covariance
 from runrecon.model.parameters import Space
 from runrecon.model.values import element_labels
+
+if TYPE_CHECKING:  # Only a model with random effects pays for importing what integrates them.
+    from runrecon.fitting.laplace.marginal import Marginal, Point
+
+LAPLACE = "(Laplace)"  # The component that holds log det H / 2 - n log(2 pi) / 2
 
 
 @dataclass(frozen=True)
@@ -16,6 +25,25 @@ class Optimum:
     verdict: Verdict
     iterations: int
     strong: bool = False  # Its derivatives needed strong zeros.
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """Of the parameters that are not random."""
+        if self.outcome.errors:
+            return np.where(self.verdict.minimum, self.outcome.errors.covariance, np.nan)
+        return covariance(self.outcome.hessian, self.verdict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Integrated(Optimum):
+    """Its `outcome` and `verdict` cover the effects too, but their matrices are over the others, theta, alone."""
+
+    outer: Verdict  # On theta
+    errors: Errors
+    slopes: np.ndarray  # Of the parameters and then the reported values, in theta
+    given: Callable[[np.ndarray], np.ndarray]  # The covariance of some of those, by number, at known theta
+    marginal: "Marginal"
+    point: "Point"
 
 
 def dispensable(space: Space, components: list[Component], jacobian: np.ndarray) -> np.ndarray:

@@ -10,15 +10,15 @@ from runrecon.fitting.ending import End
 from runrecon.fitting.found import Optimum as Optimum
 from runrecon.fitting.found import dispensable
 from runrecon.fitting.kernel import Outcome
-from runrecon.fitting.laplace.optimum import integrate
-from runrecon.fitting.search import inspect, minimize
+from runrecon.fitting.search import Near, inspect, minimize
 from runrecon.fitting.uncertainty import covariance_with
 from runrecon.model.problem import Problem
 
 
-def find_optimum(problem: Problem, device: Any, near: tuple[np.ndarray, np.ndarray] | None = None) -> Optimum:
-    """`near` is a head start: a neighbouring problem's optimum, and its Hessian there."""
+def find_optimum(problem: Problem, device: Any, near: Near | None = None) -> Optimum:
     if problem.space.random:
+        from runrecon.fitting.laplace.optimum import integrate
+
         return integrate(problem, device, near)
     surface = Compiled(problem, device)
     surface.prepare(searching=near is None)
@@ -28,6 +28,8 @@ def find_optimum(problem: Problem, device: Any, near: tuple[np.ndarray, np.ndarr
 def look_at(problem: Problem, x: np.ndarray, device: Any) -> Optimum:
     """With random effects, their part of `x` only starts the search for their modes."""
     if problem.space.random:
+        from runrecon.fitting.laplace.optimum import integrate
+
         return integrate(problem, device, at=x)
     surface = Compiled(problem, device)
     surface.prepare(searching=False)

@@ -1,6 +1,7 @@
 """The search of a single fit, driven from Python over any surface."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from runrecon.fitting.balance import balanced
 from runrecon.fitting.descent import descend
 from runrecon.fitting.ending import End, assess
 from runrecon.fitting.quasi_newton import short_round
-from runrecon.fitting.surface import Point, Region, Surface, unit_scale
+from runrecon.fitting.surface import ON_BOUND, Point, Region, Surface, unit_scale
 from runrecon.model.parameters import Space
 from runrecon.model.problem import LAST_PHASE
 
@@ -18,15 +19,25 @@ CHEAP = 50
 STRANDED = 1e-6  # of the objective
 
 
-def minimize(surface: Surface, space: Space, near: tuple[np.ndarray, np.ndarray] | None = None) -> End:
-    """Search within the bounds, from the start phase by phase, or first from a neighbouring optimum and its Hessian."""
+class Near(NamedTuple):
+    """A head start: a neighbouring problem's optimum, and its Hessian there."""
+
+    x: np.ndarray
+    hessian: np.ndarray
+    only: bool = False  # Where the way leads from there is all that is asked, whether or not it is a minimum.
+
+
+def minimize(surface: Surface, space: Space, near: Near | None = None) -> End:
+    """Search within the bounds, from the start phase by phase, or first from a head start."""
     with np.errstate(all="ignore"):
         if near is not None:
-            x = np.where(space.phase > 0, np.clip(near[0], space.lower, space.upper), space.start)
+            x = np.where(space.phase > 0, np.clip(near.x, space.lower, space.upper), space.start)
             region = Region(surface, space, x)
             point = region.at(x[region.free])
-            if point.value < np.inf and (end := _finish(region, point, borrowed=region.part(near[1]))).minimum:
-                return end
+            if point.value < np.inf:
+                end = _finish(region, point, borrowed=region.part(near.hessian))
+                if end.minimum or near.only:
+                    return end
         best = _from_start(surface, space, None)
         if (stranded := _stranded(best, space)).any():
             again = replace(space, start=np.where(stranded, space.start, best.x), phase=np.minimum(space.phase, 1))
@@ -99,11 +110,24 @@ def _finish(region: Region, point: Point, caution: float = 1.0, borrowed: np.nda
         return assess(region, point, np.full((point.x.size,) * 2, np.nan), region.steps)
     for _ in range(4):
         point, hessian = descend(region, point, caution=caution, borrowed=borrowed)
-        end = assess(region, point, region.hessian(point.x) if hessian is None else hessian, region.steps)
+        hessian = region.hessian(point.x) if hessian is None else hessian
+        end = assess(region, point := _landed(region, point, hessian), hessian, region.steps)
         if (beyond := _beyond(region, point, end)) is None:
             break
         point, borrowed = beyond, None
     return end if end.minimum else balanced(region, end)
+
+
+def _landed(region: Region, point: Point, hessian: np.ndarray) -> Point:
+    """An SD that enters squared has no slope to press it on zero, so rounding error can leave it just off."""
+    margin = ON_BOUND * np.minimum(unit_scale(hessian.diagonal()) * np.sqrt(abs(point.value)), 1.0)
+    margin = np.where(hessian.diagonal() > 0, margin, 0.0)
+    x = np.select(
+        [point.x < region.lower + margin, point.x > region.upper - margin], [region.lower, region.upper], point.x
+    )
+    if np.array_equal(x, point.x) or not (landed := region.at(x)).value <= point.value + 1e-13 * abs(point.value):
+        return point
+    return landed
 
 
 def _beyond(region: Region, point: Point, end: End) -> Point | None:

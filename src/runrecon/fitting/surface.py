@@ -9,6 +9,7 @@ from runrecon.model.parameters import Space
 from runrecon.model.problem import LAST_PHASE
 
 STEEPEST = 1e100  # Stands for an infinite slope against a bound, as of sqrt(s) at 0.
+ON_BOUND = 1e-9  # A search that ends this near a bound, in conditional SEs, ends on it.
 PRESSING = 1e-9  # A slope that moving each parameter by this share of itself could undo holds none on a bound.
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from runrecon.fitting.convergence import Verdict
+from runrecon.fitting.found import Optimum
 from runrecon.fitting.kernel import Component, Outcome, Reported
-from runrecon.fitting.uncertainty import covariance, delta_method, interval
+from runrecon.fitting.uncertainty import delta_method, interval
 from runrecon.model.observations import Table
 from runrecon.model.parameters import Space
 from runrecon.model.values import element_labels
@@ -16,13 +16,14 @@ Frame = dict[str, np.ndarray]
 _SHOWN = {"value": ["estimate"], "se": ["estimate", "se"], "interval": ["estimate", "se", "lower", "upper"]}
 
 
-def tabulate(outcome: Outcome, verdict: Verdict, space: Space, table: Table) -> dict[str, Frame]:
+def tabulate(found: Optimum, space: Space, table: Table) -> dict[str, Frame]:
+    outcome, verdict, matrix = found.outcome, found.verdict, found.covariance
     names, outer = np.array(space.names, dtype=object), ~space.is_random
     if (errors := outcome.errors) is None:
-        matrix, se = covariance(outcome.hessian, verdict), np.full(names.size, np.nan)
+        se = np.full(names.size, np.nan)
         reported = _reported(outcome, *delta_method(outcome.jacobian, matrix, verdict))
     else:
-        matrix, se = (np.where(verdict.minimum, part, np.nan) for part in (errors.covariance, errors.se))
+        se = np.where(verdict.minimum, errors.se, np.nan)
         reported, se = _reported(outcome, se[names.size :], errors.undetermined[names.size :]), se[: names.size]
     estimated = verdict.status[outer] == "estimated"
     known = np.where(np.outer(estimated, estimated), matrix, np.nan)

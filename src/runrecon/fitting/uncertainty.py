@@ -53,7 +53,7 @@ def delta_method(jacobian: np.ndarray, covariance: np.ndarray, verdict: Verdict)
 
 def interval(value: np.ndarray, se: np.ndarray, log: np.ndarray, offset: np.ndarray) -> np.ndarray:
     """The lower and upper 95% Wald limits, each on its quantity's scale."""
-    margin = np.array([[-Z95], [Z95]]) * se
+    margin = np.multiply.outer([-Z95, Z95], se)
     with np.errstate(all="ignore"):
         base = np.where(value + offset > 0, value + offset, np.nan)
         logged = np.maximum(base * np.exp(margin / base) - offset, 0.0)

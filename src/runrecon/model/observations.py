@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from runrecon.errors import InputError
@@ -32,6 +33,9 @@ class Observations(eqx.Module):
     projects: tuple[str, ...] = eqx.field(static=True)
     details: tuple[str, ...] = eqx.field(static=True)
 
+    # equinox's own only wraps methods. There are none here, and leave-out reads these for every scenario.
+    __getattribute__ = object.__getattribute__
+
     def __init__(
         self, values: Any, rows: Iterable[Label], projects: str | Sequence[str], details: Sequence[str] = ()
     ) -> None:
@@ -56,7 +60,7 @@ class Observations(eqx.Module):
     @property
     def filled(self) -> Any:
         """The values, with zero in place of those that are missing or left out."""
-        return self.values.__array_namespace__().where(self.used, self.values, 0.0)
+        return (np if isinstance(self.values, np.ndarray) else jnp).where(self.used, self.values, 0.0)
 
 
 @dataclass

@@ -56,11 +56,9 @@ class Parameter:
             raise InputError(f"random={random!r} must be True or False. It applies to the whole block.")
         self.axes, self.about, self.log_of, self.random = as_axes(axes), about, log_of, bool(random)
         given = start, lower, upper, phase, fixed, at_least
-        numbers = [value if isinstance(value, _NUMBER) else 0 for value in given]
-        self.table = np.array(numbers, float)[:, None].repeat(size_of(self.axes), axis=1)
+        self.table = np.empty((len(ROWS), size_of(self.axes)))
         for i, value in enumerate(given):
-            if value is not numbers[i]:
-                self.table[i] = spread(value, self.axes, ROWS[i]).ravel()
+            self.table[i] = value if isinstance(value, _NUMBER) else spread(value, self.axes, ROWS[i]).ravel()
         if type(phase) is not int and np.any(self.table[FIELDS.index("phase")] % 1 != 0):
             raise InputError(f"phase={phase!r} must be 1, 2, 3 and so on, or negative to fix the parameter.")
 
@@ -104,6 +102,11 @@ class Space:
     @property
     def names(self) -> tuple[str, ...]:
         return element_names(self.layout)
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """The name of each element's block."""
+        return np.array([name for name, _ in self.layout], object).repeat([size_of(axes) for _, axes in self.layout])
 
     @property
     def is_random(self) -> np.ndarray:

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from runrecon.errors import listing
-from runrecon.fitting.laplace.optimum import LAPLACE
+from runrecon.fitting.found import LAPLACE
 from runrecon.fitting.summary import count_estimated
+from runrecon.model.parameters import Space
 from runrecon.model.terms.special import LOG_ROOT_2PI
+from runrecon.model.values import unflatten
 
 COUNTS = ("Poisson", "binomial", "negative binomial", "multinomial", "Dirichlet-multinomial")
 _IN_FULL = (
@@ -57,3 +59,16 @@ def why_no_likelihood(components: Mapping[str, float], cells: pd.DataFrame, inte
         others = [name for name in others if name != LAPLACE]
         return f"the objective holds a prior or penalty, which is not a likelihood term of data ({listing(others, 4)})"
     return "" if len(cells) else "there are no observations"
+
+
+def integrating(space: Space, stated: Mapping[str, np.ndarray]) -> list[str]:
+    """The components that turn the data's likelihood into a marginal one. `stated` masks each term's parameters.
+
+    The Laplace term is one only if every block has a distribution: under a flat one, the integral has units.
+    """
+    if not space.random:
+        return []
+    covered = np.any([space.phase == 0, *stated.values()], axis=0)
+    free, blocks = unflatten(space.layout, space.phase > 0), unflatten(space.layout, covered & (space.phase > 0))
+    proper = all(blocks[name].any() or not free[name].any() for name in space.random)
+    return [name for name, mask in stated.items() if (mask & space.is_random).any()] + [LAPLACE] * proper

@@ -1,4 +1,4 @@
-"""What random effects add to a result: above all, the further columns that the settings ask for."""
+"""The further columns that the settings can ask for where there are random effects."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,37 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from runrecon.fitting.found import Integrated
 from runrecon.fitting.laplace.epsilon import bias
 from runrecon.fitting.laplace.importance import check
 from runrecon.fitting.laplace.joint import merged
 from runrecon.fitting.laplace.one_step import one_step_residuals
-from runrecon.fitting.laplace.optimum import LAPLACE, Integrated
-from runrecon.fitting.optimum import Optimum
 from runrecon.fitting.tabulation import Frame, residuals
-from runrecon.model.parameters import Space
-from runrecon.model.values import unflatten
-
-
-def integrating(space: Space, stated: Mapping[str, np.ndarray]) -> list[str]:
-    """The components that turn the data's likelihood into a marginal one. `stated` masks each term's parameters.
-
-    The Laplace term is one only if every block has a distribution: under a flat one, the integral has units.
-    """
-    if not space.random:
-        return []
-    covered = np.any([space.phase == 0, *stated.values()], axis=0)
-    free, blocks = unflatten(space.layout, space.phase > 0), unflatten(space.layout, covered & (space.phase > 0))
-    proper = all(blocks[name].any() or not free[name].any() for name in space.random)
-    return [name for name, mask in stated.items() if (mask & space.is_random).any()] + [LAPLACE] * proper
 
 
 def with_extras(
-    found: Optimum, tables: dict[str, Frame], settings: Mapping[str, Any]
+    found: Integrated, tables: dict[str, Frame], settings: Mapping[str, Any]
 ) -> tuple[dict[str, Frame], list[str], list[str]]:
     """The tables, and further notices and warnings."""
     wanted, notices, warnings = settings.get("random_effects", {}), list[str](), list[str]()
     asked = [key for key in ("bias_correction", "one_step", "check") if wanted.get(key)]
-    if not asked or not isinstance(found, Integrated):
+    if not asked:
         return tables, [], []
     if found.verdict.reasons:
         return tables, [f"The fit did not converge, so it has no {' or '.join(asked)}."], []

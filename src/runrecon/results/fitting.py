@@ -13,13 +13,14 @@ from runrecon.compiling.indices import check_indices
 from runrecon.compiling.programs import single_threaded_blas
 from runrecon.compiling.tracing import traced
 from runrecon.fitting.diagnosis import refuse_invalid_start
+from runrecon.fitting.found import Integrated
 from runrecon.fitting.optimum import Optimum, find_optimum
 from runrecon.fitting.statements import refuse_outside_support, subjects
 from runrecon.fitting.tabulation import tabulate
 from runrecon.model.assembly import Assembly
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.settings import SettingsSource
-from runrecon.results.effects import integrating, with_extras
+from runrecon.results.aic import integrating
 from runrecon.results.exhibits import exhibits_of, has_exhibits, normal_draws
 from runrecon.results.fit import Fit
 from runrecon.results.opening import DataSource, StartSource, open_model
@@ -71,9 +72,11 @@ def fit_assembly(assembly: Assembly, device: Any) -> tuple[Fit, Optimum]:
             refuse_invalid_start(problem, found.outcome)
         found = reviewed(assembly.inputs, problem, found, device)
         outcome, verdict = found.outcome, found.verdict
-        tables, notices, warnings = with_extras(
-            found, tabulate(outcome, verdict, problem.space, table), assembly.settings
-        )
+        tables, notices, warnings = tabulate(found, problem.space, table), list[str](), list[str]()
+        if isinstance(found, Integrated):
+            from runrecon.results.effects import with_extras  # It imports much of SciPy.
+
+            tables, notices, warnings = with_extras(found, tables, assembly.settings)
         further = escapement_covariance(found, tables)
     flat = (verdict.status == "random") & ~np.any([np.zeros(outcome.x.size, bool), *stated.values()], axis=0)
     result = Fit(

@@ -15,7 +15,7 @@ from runrecon.fitting.batch.arrow import WIDEST
 from runrecon.fitting.batch.elements import find_elements
 from runrecon.fitting.batch.solver import first_head
 from runrecon.fitting.curvature import Pattern, by_row, probe
-from runrecon.fitting.laplace.optimum import Integrated
+from runrecon.fitting.found import Integrated
 from runrecon.fitting.optimum import Optimum
 from runrecon.model.problem import Problem
 from runrecon.sensitivity.kernel import Batch, Method, Tables, refit, refit_batch
@@ -27,7 +27,11 @@ UNKNOWN_MEMORY = 2**30  # Taken for a device that does not say what it has
 # Past these a batch takes long to compile, and gains little on the search of a single fit:
 LARGE_RECORDING = 20_000  # numbers in the tables of recorded loops
 LARGE_CORNER = 150  # parameters that do not fall into blocks
-LARGE_REACH = 2 * 10**7  # parameters times numbers in the data, in the search for elements; or effects times reported values
+LARGE_REACH = 2 * 10**7  # parameters times numbers in the data, in the search for elements
+# With random effects the loop takes as long to compile as some hundreds of refits. On a CPU it pays only:
+MANY_REFITS = 300  # for at least so many,
+SMALL_PLAN = 10_000  # and where H has no more entries than this, over all directions of the other parameters.
+LARGE_REPORT = 2 * 10**7  # On any device, effects times reported values: each value's SE takes a solve.
 
 
 def side_by_side(platform: str) -> bool:
@@ -91,20 +95,24 @@ def _sizes(jaxpr: Any) -> Iterator[int]:
                 yield from _sizes(inner)
 
 
-def plan_batching(problem: Problem, base: Optimum, components: int, device: Any, target: str) -> Batching | None:
+def plan_batching(
+    problem: Problem, base: Optimum, components: int, device: Any, target: str, count: int
+) -> Batching | None:
     """None if the refits are better made one by one. `problem` is the base fit's, or that with more components.
 
     Args:
         device: Where to look at the problem.
         target: The kind of device that will run the refits.
+        count: How many there will be, as far as is known.
     """
     space, outcome = problem.space, base.outcome
     if not np.any(space.phase[~space.is_random] > 0):
         return None
     if isinstance(base, Integrated):
         plan, method = base.marginal.modes.structure.plan, Method(Pattern(len(outcome.hessian)), components, False)
-        fits = not base.strong and len(plan.diagonal) * len(outcome.jacobian) < LARGE_REACH
-        return Batching(problem, outcome.x, method, plan) if fits and side_by_side(target) else None
+        can = not base.strong and len(plan.diagonal) * len(outcome.jacobian) <= LARGE_REPORT
+        pays = side_by_side(target) or (count >= MANY_REFITS and len(plan.shares) * method.pattern.size <= SMALL_PLAN)
+        return Batching(problem, outcome.x, method, plan) if can and pays else None
     if not side_by_side(target) and sum(leaf.size for leaf in jax.tree.leaves(problem.recordings)) > LARGE_RECORDING:
         return None
     pattern = by_row(space.layout, problem.rows)

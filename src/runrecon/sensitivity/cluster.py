@@ -14,7 +14,7 @@ from typing import Any
 from runrecon.compiling import fingerprint
 from runrecon.compiling.devices import find_devices
 from runrecon.compiling.programs import single_threaded_blas
-from runrecon.compiling.tracing import traced
+from runrecon.compiling.tracing import refuse_change, traced
 from runrecon.errors import InputError
 from runrecon.model.loading import Model, run_script
 from runrecon.model.scripts import PREFIX
@@ -113,7 +113,9 @@ def _run_chunk(payload: bytes, device: str, numbers: range) -> Refits:
     with _unpacking:
         job = _unpack(payload)
     with single_threaded_blas():
-        return job.run(numbers, find_devices(device)[0])
+        refits = job.run(numbers, find_devices(device)[0])
+    refuse_change(job.scenarios.base, job.model)
+    return refits
 
 
 @lru_cache(maxsize=4)

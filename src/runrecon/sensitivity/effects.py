@@ -25,10 +25,10 @@ class Redrawn(Scenarios):
         return np.hstack(self.effects.draw(self.base, self.seed, numbers, find_devices("cpu")[0]))
 
     def stacked(self, numbers: range, capacity: int) -> tuple[Problem, dict[int, str]]:
-        each = self.truths(range(numbers.start, numbers.start + capacity))[:, : self.base.space.start.size]
-        keys = [np.array([self.seed, numbers.start + i]) for i in range(capacity)]
+        each, keys = self.truths(numbers)[:, : self.base.space.start.size], [np.array([self.seed, i]) for i in numbers]
         observe = program(_observe, (), self.base, (self.base, each[0], keys[0]), find_devices("cpu")[0])
-        drawn = zip(*(observe(self.base, x, key) for x, key in zip(each, keys, strict=True)), strict=True)
+        sets = [observe(self.base, x, key) for x, key in zip(each, keys, strict=True)]
+        drawn = zip(*sets, *sets[-1:] * (capacity - len(sets)), strict=True)
         problems = repeated(self.base, capacity)
         return changed(problems, data=with_values(problems.data, map(np.array, drawn))), {}
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from runrecon.compiling.programs import single_threaded_blas
 from runrecon.errors import InputError
+from runrecon.fitting.found import Integrated
 from runrecon.fitting.laplace.held import refit_held
-from runrecon.fitting.laplace.optimum import Integrated
 from runrecon.model.loading import blaming
 from runrecon.model.problem import Problem, changed
 from runrecon.model.template import Template
@@ -50,7 +50,7 @@ class Holder:
                 f"{study.names[index]} is not estimated in this fit, so it has no profile. Choose another."
             )
         if self.is_effect:
-            blocks = [name.partition("[")[0] for name in space.names]
+            blocks = space.blocks.tolist()
             self.name, self.element = blocks[index], index - blocks.index(blocks[index])
         elif not self.is_parameter:
             (item,) = (item for item in outcome.reported if index in study.quantities[item.name])

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from runrecon.compiling.indices import OutOfRange, check_indices
-from runrecon.compiling.tracing import Trace, refuse_change, traced
+from runrecon.compiling.tracing import Trace, traced
 from runrecon.fitting.convergence import not_identified
 from runrecon.fitting.optimum import Optimum, find_optimum
-from runrecon.fitting.uncertainty import covariance, delta_method
+from runrecon.fitting.search import Near
+from runrecon.fitting.uncertainty import delta_method
 from runrecon.model.parameters import Space
 from runrecon.model.problem import Problem
 from runrecon.sensitivity.batching import Batching
@@ -33,7 +34,7 @@ class Refits:
 class Job:
     scenarios: Scenarios
     batching: Batching | None
-    near: tuple[np.ndarray, np.ndarray] | None  # The base fit's estimates and Hessian, if the refits start there
+    near: Near | None  # The base fit, if the refits start there
     with_se: bool
     stamped: bool  # Its chunks are kept, so they must say which scenarios they hold.
     blank: Refit  # The result of a refit that has none
@@ -69,7 +70,6 @@ class Job:
                     if reason:
                         refits.reasons[some[position]] = reason
                 self._refuse_strays(trace, problems, some, refits, device)
-        refuse_change(self.scenarios.base, self.model)
         with_ties(refits.results, self.scenarios.base.space)
         return refits
 
@@ -128,7 +128,7 @@ def make_job(
     size = outcome.x.size + len(outcome.jacobian)
     nothing = (np.full(count, np.nan) for count in (components, size, size * with_se))
     blank = Refit(False, np.nan, np.nan, np.zeros(outcome.x.size, bool), *nothing)
-    near = (outcome.x, outcome.hessian) if scenarios.warm else None
+    near = Near(outcome.x, outcome.hessian) if scenarios.warm else None
     return Job(scenarios, batching, near, with_se, stamped, blank, traced(scenarios.base).portable)
 
 
@@ -138,7 +138,7 @@ def as_refit(found: Optimum) -> tuple[Refit, str]:
     if outcome.errors:
         se, undetermined = np.where(verdict.minimum, outcome.errors.se, np.nan), outcome.errors.undetermined
     else:
-        se, undetermined = delta_method(outcome.stacked()[1], covariance(outcome.hessian, verdict), verdict)
+        se, undetermined = delta_method(outcome.stacked()[1], found.covariance, verdict)
     se[: outcome.x.size][verdict.status == "fixed"] = np.nan
     components = np.array([component.value for component in outcome.components])
     values = np.where(undetermined | (not verdict.minimum), np.nan, outcome.values())

@@ -50,7 +50,6 @@ class Batch(NamedTuple):
     refits: Refit  # `converged` says only that the refit is settled: it has failed if anything is `unidentified`.
     unidentified: Any
     step: Any  # The last of one of the refits, which can give others a head start
-    effort: Any  # Each refit's Hessians and gradients
 
 
 class Method(NamedTuple):
@@ -122,8 +121,7 @@ def refit(method: Method, problem: Problem, tables: Tables, head: Head, with_se:
         return _without_effects(method, problem, tables, head, with_se)
     solution, settled, *results = fit_with_effects(problem, tables, head, with_se)
     result = Refit(settled, solution.place.value, solution.max_gradient, *results)
-    effort = jnp.stack([solution.hessians, solution.gradients])
-    return Batch(result, jnp.zeros_like(result.on_bound), solution.step, effort)
+    return Batch(result, jnp.zeros_like(result.on_bound), solution.step)
 
 
 def _without_effects(method: Method, problem: Problem, elements: Elements | None, head: Head, with_se: Array) -> Batch:
@@ -166,7 +164,7 @@ def _without_effects(method: Method, problem: Problem, elements: Elements | None
         jnp.where(undetermined, jnp.nan, values),
         jnp.where(without_se, jnp.nan, se),
     )
-    return Batch(result, unidentified, step, jnp.stack([solution.hessians, solution.gradients]))
+    return Batch(result, unidentified, step)
 
 
 def _standard_errors(

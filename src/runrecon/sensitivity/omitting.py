@@ -39,8 +39,7 @@ class Omitting(OneByOne):
             return super().stacked(numbers, capacity)
         (originals, structure), problems = jax.tree.flatten(self.base.data), repeated(self.base, capacity)
         stacks, space = jax.tree.leaves(problems.data), self.base.space
-        lower, upper = np.array(problems.space.lower), np.array(problems.space.upper)
-        others = {}
+        tables, others = np.repeat([self._declared[1]], capacity, axis=0), {}
         for position, number in enumerate(numbers):
             leaves, read = list(originals), False
             for project, rows in self.omissions[number].items():
@@ -48,13 +47,13 @@ class Omitting(OneByOne):
                     stacks[leaf] = stacks[leaf] if stacks[leaf].flags.writeable else np.array(stacks[leaf], order="C")
                     leaves[leaf], read = stacks[leaf][position], read or leaf in self._read
                     leaves[leaf].reshape(len(places), -1)[[places[row] for row in rows if row in places], column] = 0
-            if not read:
-                continue
-            table = self._table(jax.tree.unflatten(structure, leaves))
-            if table is None or (moved := self._moved_bounds(table)) is None:
+            if read and (table := self._table(jax.tree.unflatten(structure, leaves))) is not None:
+                tables[position] = table
+            elif read:
                 others[position] = number
-            else:
-                lower[position], upper[position] = np.where(moved, table[_LIMITS[:2]], (space.lower, space.upper))
+        moved, enough = self._moved_bounds(tables)
+        others |= {position: numbers[position] for position in np.flatnonzero(~enough).tolist()}
+        lower, upper = np.where(moved, tables.swapaxes(0, 1)[_LIMITS[:2]], [[space.lower], [space.upper]])
         bounded = replace(problems.space, lower=lower, upper=upper)
         return self.with_made(changed(problems, data=jax.tree.unflatten(structure, stacks), space=bounded), others)
 
@@ -106,14 +105,15 @@ class Omitting(OneByOne):
         """The entries of the table that may not change: all but the limits that no setting has a say in."""
         space, table = self.base.space, self._declared[1]
         set_blocks = {str(target).partition("[")[0] for target in self.assembly.inputs.settings.parameters}
-        own = np.array([name.partition("[")[0] not in set_blocks for name in space.names], bool)
+        own = ~np.isin(space.blocks, list(set_blocks))
         result = np.ones(table.shape, bool)
         result[_LIMITS] = ~(own & (space.start == table[ROWS.index("start")]) & (space.leader is None))
         return result
 
-    def _moved_bounds(self, table: np.ndarray) -> np.ndarray | None:
-        """The parameters whose limits differ from the base's; None if anything follows from that, or else differs."""
-        differs = table.view(np.int64) != self._declared[1].view(np.int64)
-        (lower, upper, least), start, moved = table[_LIMITS], self.base.space.start, differs.any(axis=0)
-        harmless = (lower <= start) & (start <= upper) & (least <= upper)
-        return moved if not (differs & self._settled).any() and harmless[moved].all() else None
+    def _moved_bounds(self, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each table: the parameters whose limits differ from the base's, and whether that is all that changes."""
+        differs = tables.view(np.int64) != self._declared[1].view(np.int64)
+        (lower, upper, least), start = tables.swapaxes(0, 1)[_LIMITS], self.base.space.start
+        moved, harmless = differs.any(axis=1), (lower <= start) & (start <= upper) & (least <= upper)
+        enough = ~(differs & self._settled).any(axis=(1, 2)) & (harmless | ~moved).all(axis=1)
+        return moved & enough[:, None], enough

@@ -17,9 +17,8 @@ def refit_and_review(study: Study, scenarios: OneByOne, with_se: bool) -> Refits
     refits, inputs, device = study.refit(scenarios, with_se), study.assembly.inputs, find_devices(study.fit.device)[0]
     results, size = refits.results, scenarios.base.space.start.size
     components = dict(zip(study.fit.components, results.components.T, strict=True))
-    doubtful = in_doubt(inputs, components, results.on_bound & ~study.reference.on_bound) & ~np.isnan(
-        results.values
-    ).all(axis=1)
+    doubtful = in_doubt(inputs, scenarios.base, components, results.values[:, :size], results.on_bound)
+    doubtful &= ~np.isnan(results.values).all(axis=1)
     with blaming(inputs.model.path), jax.enable_x64(True), single_threaded_blas():
         for number in np.flatnonzero(doubtful).tolist():
             problem, x = scenarios.make(number), results.values[number, :size]

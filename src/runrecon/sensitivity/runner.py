@@ -15,9 +15,10 @@ import numpy as np
 
 from runrecon.compiling.devices import cores, find_devices
 from runrecon.compiling.programs import single_threaded_blas
+from runrecon.compiling.tracing import refuse_change
 from runrecon.errors import whole_number
 from runrecon.model.loading import Model
-from runrecon.sensitivity import checkpoints
+from runrecon.sensitivity import batching, checkpoints
 from runrecon.sensitivity.cluster import run_on_cluster
 from runrecon.sensitivity.job import Job, Refits
 
@@ -74,22 +75,35 @@ def run_job(runner: Runner, job: Job, model: Model, fingerprint: str) -> Refits:
     else:
         devices = find_devices(runner.device)
         workers = runner.workers or max(len(devices), cores() if runner.device == "cpu" else 1)
-        # Several chunks for each worker, so that none is left idle for long at the end.
-        capacity = job.capacity(devices[0])
-        size = min(capacity * math.ceil(total / (8 * workers * capacity)), math.ceil(total / workers), LARGEST_CHUNK)
-        results = _run_here(job, _missing(done, runner.chunk or max(size, 1)), devices, workers)
+        chunks = _missing(done, runner.chunk) if runner.chunk else _shares(done, workers, job, devices[0])
+        results = _run_here(job, chunks, devices, workers)
     with single_threaded_blas(), closing(results):
         for chunk in results:
             if folder:
+                refuse_change(job.scenarios.base, job.model)
                 checkpoints.record(folder, chunk)
             collect(chunk)
             report(int(done.sum()), total)
+    refuse_change(job.scenarios.base, job.model)
     return refits
 
 
 def _missing(done: np.ndarray, size: int) -> list[range]:
     edges = np.flatnonzero(np.diff(~done, prepend=False, append=False)).reshape(-1, 2).tolist()
     return [range(first, min(first + size, stop)) for start, stop in edges for first in range(start, stop, size)]
+
+
+def _shares(done: np.ndarray, workers: int, job: Job, device: Any) -> list[range]:
+    """Several chunks for each worker. The last ones get smaller, so that none is left idle for long at the end."""
+    capacity, left, chunks = job.capacity(device), int(np.sum(~done)), []
+    most = min(capacity * math.ceil(left / (8 * workers * capacity)), max(LARGEST_CHUNK, capacity))
+    least = capacity if workers == 1 or batching.side_by_side(device.platform) else math.ceil(capacity / 8)
+    for rest in _missing(done, max(done.size, 1)):
+        while rest:
+            size = min(max(left // (2 * workers), least), most)
+            chunks.append(rest[: size - size % capacity or size])
+            rest, left = rest[len(chunks[-1]) :], left - len(chunks[-1])
+    return chunks
 
 
 def _run_here(job: Job, chunks: list[range], devices: list[Any], workers: int) -> Generator[Refits, None, None]:

@@ -57,6 +57,8 @@ class OneByOne(Scenarios):
 
     def with_made(self, problems: Problem, numbers: dict[int, int]) -> tuple[Problem, dict[int, str]]:
         """The stack with these scenarios at these positions."""
+        if not numbers:
+            return problems, {}
         shape, originals = Shape.of(self.base), jax.tree.leaves(self.base)
         stacks, refusals = jax.tree.leaves(problems), {}
         for position, number in numbers.items():

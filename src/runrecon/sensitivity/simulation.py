@@ -36,8 +36,10 @@ class Simulated(Scenarios):
         device = (
             jax.default_device.value if isinstance(jax.default_device.value, jax.Device) else find_devices("cpu")[0]
         )
-        arguments = self.base, self.x, np.array(self.seed), numbers.start + np.arange(capacity)
-        drawn = program(_draw_batch, (batching.side_by_side(device.platform),), self.base, arguments, device)(*arguments)
+        arguments = self.base, self.x, np.array(self.seed), numbers.start + np.arange(capacity), np.array(len(numbers))
+        drawn = program(_draw_batch, (batching.side_by_side(device.platform),), self.base, arguments, device)(
+            *arguments
+        )
         problems = repeated(self.base, capacity)
         return changed(problems, data=with_values(problems.data, drawn)), {}
 
@@ -57,10 +59,19 @@ def require_simulable(template: Any, outcome: Outcome) -> list[str]:
 
 
 @compiled_with(OFTEN)
-def _draw_batch(side_by_side: bool, problem: Problem, x: Array, seed: Array, numbers: Array) -> list[Array]:
+def _draw_batch(
+    side_by_side: bool, problem: Problem, x: Array, seed: Array, numbers: Array, count: Array
+) -> list[Array]:
+    """Those after the first `count` only fill up."""
     keys = jax.vmap(partial(jax.random.fold_in, jax.random.key(seed)))(numbers)
-    one = partial(draw, problem, x)
-    return jax.vmap(one)(keys) if side_by_side else lax.map(one, keys)
+    if side_by_side:
+        return jax.vmap(partial(draw, problem, x))(keys)
+
+    def store(i: Array, stacks: list[Array]) -> list[Array]:
+        return [stack.at[i].set(values) for stack, values in zip(stacks, draw(problem, x, keys[i]), strict=True)]
+
+    observed = [jnp.repeat(block.values[None], len(keys), axis=0) for block in find_observations(problem.data)]
+    return lax.fori_loop(0, count, store, observed)
 
 
 def draw(problem: Problem, x: Array, key: Array) -> list[Array]:

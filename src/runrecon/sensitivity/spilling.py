@@ -67,8 +67,8 @@ def matrix(count: int, row: Any, spill: bool) -> Any:
     return np.repeat([row], count, axis=0)
 
 
-def pieces(count: int, width: int) -> list[slice]:
-    rows = max(PIECE_BYTES // (8 * max(width, 1)), 1)
+def pieces(count: int, width: int, most_bytes: int | None = None) -> list[slice]:
+    rows = max((most_bytes or PIECE_BYTES) // (8 * max(width, 1)), 1)
     return [slice(start, min(start + rows, count)) for start in range(0, count, rows)]
 
 

@@ -49,6 +49,7 @@ class Study:
 
     def __post_init__(self) -> None:
         self._model = traced(self.assembly.problem).portable
+        self._own: tuple[Batching | None, int] | None = None
 
     @classmethod
     def begin(cls, analysis: str, options: dict[str, Any], assembly: Assembly, runner: Runner | None) -> "Study":
@@ -86,21 +87,19 @@ class Study:
         last = [int(where[-1]) for where in self.yearly.values() or self.quantities.values() if where.size]
         return (last or list(range(len(self.names))))[:3]
 
-    def batching(self, problem: Problem, extra_components: int = 0) -> Batching | None:
-        count, device = len(self.fit.components) + extra_components, find_devices(self.fit.device)[0]
+    def batching(self, problem: Problem, extra_components: int = 0, count: int = 0) -> Batching | None:
+        components, device = len(self.fit.components) + extra_components, find_devices(self.fit.device)[0]
         with blaming(self.assembly.inputs.model.path), single_threaded_blas():
             refuse_change(self.assembly.problem, self._model)
-            return plan_batching(problem, self.base, count, device, self.runner.device)
-
-    @cached_property
-    def _own_batching(self) -> Batching | None:
-        return self.batching(self.assembly.problem)
+            return plan_batching(problem, self.base, components, device, self.runner.device, count)
 
     def refit(
         self, scenarios: Scenarios, with_se: bool = False, other: tuple[Batching | None, int] | None = None
     ) -> Refits:
         """`other` is for scenarios of another problem than the base fit's: its batching and its extra components."""
-        inputs, (batching, extra) = self.assembly.inputs, other or (self._own_batching, 0)
+        if other is None:
+            other = self._own = self._own or (self.batching(self.assembly.problem, 0, scenarios.count), 0)
+        inputs, (batching, extra) = self.assembly.inputs, other
         with blaming(inputs.model.path):
             refuse_change(self.assembly.problem, self._model)
             stamped = bool(self.runner.checkpoint)

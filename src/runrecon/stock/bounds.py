@@ -9,6 +9,7 @@ import numpy as np
 from runrecon.errors import listing
 from runrecon.fitting.kernel import Outcome
 from runrecon.fitting.optimum import Optimum, find_optimum
+from runrecon.fitting.search import Near
 from runrecon.model.inputs import Inputs
 from runrecon.model.problem import Problem, changed
 from runrecon.stock.origin import inherited_bounds, is_published, origin_of
@@ -35,13 +36,13 @@ def deciding_bounds(inputs: Inputs, problem: Problem, found: Optimum, device: An
 
     def refit(**fields: np.ndarray) -> Outcome:
         onward = replace(space, **{"start": outcome.x, "phase": np.minimum(space.phase, 1), **fields})
-        return find_optimum(changed(problem, space=onward), device).outcome
+        return find_optimum(changed(problem, space=onward), device, Near(onward.start, outcome.hessian, True)).outcome
 
     def change(other: Outcome) -> float:
         with np.errstate(all="ignore"):
             return float(np.nan_to_num(np.abs(_sizes(other) / _sizes(outcome) - 1)).max())
 
-    blocks = np.array([name.partition("[")[0] for name in space.names])
+    blocks = space.blocks
     lifted = refit(
         **{
             side: np.where(inherited[side] & np.isin(blocks, blocks[pressed[side]]), limit, getattr(space, side))
@@ -60,7 +61,7 @@ def deciding_bounds(inputs: Inputs, problem: Problem, found: Optimum, device: An
         return []
     # A variance has gone to zero. That does no harm if its observations have no say in the runs.
     apart = refit(start=np.where(held, space.start, outcome.x), phase=np.where(held, 0, np.minimum(space.phase, 1)))
-    return [_collapsed(np.array(space.names)[held])] if change(apart) > MOVED else []
+    return [_collapsed(np.array(space.names)[held], blocks[held][0])] if change(apart) > MOVED else []
 
 
 def _sizes(outcome: Outcome) -> np.ndarray:
@@ -77,14 +78,17 @@ def _run_slopes(outcome: Outcome) -> np.ndarray:
 
 def _deciding(side: str, where: np.ndarray, problem: Problem, outcome: Outcome, lifted: Outcome, whose: str) -> str:
     names = np.array(problem.space.names)[where]
-    block, directly = names[0].partition("[")[0], _run_slopes(outcome)[:, where[~problem.space.is_random]].any(axis=1)
+    block, directly = (
+        problem.space.blocks[where][0],
+        _run_slopes(outcome)[:, where[~problem.space.is_random]].any(axis=1),
+    )
     if directly.any() and directly.size == len(problem.rows):
         fish = outcome.values()[outcome.x.size :][_runs(outcome)][directly]
         ends = " to ".join(dict.fromkeys(map(number, (fish.min(), fish.max()))))
         what = f"The run in {spans(np.array(problem.rows)[directly].tolist())} stops at {ends} fish, the {side} bound"
     else:
         what = f"{listing(names)} stops at {outcome.x[where][0]:.6g}, the {side} bound"
-    beyond = lifted.x[[name.partition("[")[0] == block for name in problem.space.names]]
+    beyond = lifted.x[problem.space.blocks == block]
     value = math.floor(beyond.min() - 0.5) if side == "lower" else math.ceil(beyond.max() + 0.5)
     return (
         f"{what} {whose}. That bound, and not the data, decides the runs. To lift it, "
@@ -92,9 +96,9 @@ def _deciding(side: str, where: np.ndarray, problem: Problem, outcome: Outcome, 
     )
 
 
-def _collapsed(names: np.ndarray) -> str:
+def _collapsed(names: np.ndarray, block: str) -> str:
     return (
         f"{listing(names)} stops at a bound, beyond which the objective keeps falling: a variance has gone to zero, "
         "so the runs follow one project exactly, and their SEs would be far too small. Give it an assumed value, "
-        f"with `fixed` or a `prior` under [parameters.{names[0].partition('[')[0]}] in the settings, or add an index."
+        f"with `fixed` or a `prior` under [parameters.{block}] in the settings, or add an index."
     )

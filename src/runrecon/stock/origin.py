@@ -8,6 +8,7 @@ import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -37,14 +38,14 @@ def origin_of(model: Model) -> Model | None:
         return None
     if model.path and model.path.parent == bundled.TEMPLATES:
         return model
-    known = [_bundled(name) for name in bundled.scripts(bundled.TEMPLATES)]
+    known = [_bundled(path) for path in bundled.scripts(bundled.TEMPLATES).values()]
     by_title = [other for other in known if other.template.title == model.template.title]
     return next(iter(by_title or [other for other in known if _columns(other) == _columns(model) != set()]), None)
 
 
 @cache
-def _bundled(name: str) -> Model:
-    return load_model(name)
+def _bundled(path: Path) -> Model:
+    return load_model(path)
 
 
 def _columns(model: Model) -> set[str]:
@@ -60,8 +61,8 @@ def is_published(origin: Model | None) -> bool:
 
 
 @cache
-def _published_counts(name: str) -> Table:
-    inputs = read_table_inputs(_bundled(name), None, Settings(""))
+def _published_counts(path: Path) -> Table:
+    inputs = read_table_inputs(_bundled(path), None, Settings(""))
     counts = {name: values for name, values in inputs.table.columns.items() if _is_index(inputs, name)}
     return replace(inputs.table, columns=counts)
 
@@ -73,8 +74,7 @@ def _is_index(inputs: Inputs, column: str) -> bool:
 
 def same_river(table: Table, origin: Model) -> bool:
     """Most of the counts that the table shares with the published one, by year and project, agree."""
-    name = next(name for name, path in bundled.scripts(bundled.TEMPLATES).items() if path == origin.path)
-    published = _published_counts(name)
+    published = _published_counts(origin.path)
     _, ours, theirs = np.intersect1d(table.rows, published.rows, return_indices=True)
     shared = [column for column in published.columns if column in table.columns]
     given, known = table[shared][ours], published[shared][theirs]

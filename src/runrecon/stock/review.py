@@ -12,7 +12,7 @@ from runrecon.model.inputs import Inputs
 from runrecon.model.problem import Problem
 from runrecon.model.weights import observed_rows
 from runrecon.stock.bounds import deciding_bounds
-from runrecon.stock.origin import origin_of, roles_of
+from runrecon.stock.origin import inherited_bounds, origin_of, roles_of
 from runrecon.stock.scale import measuring, nothing_measures
 
 ESTIMATES = ("run", "escapement estimate")
@@ -29,9 +29,14 @@ def _lacks_estimates(inputs: Inputs, components: Mapping[str, Any]) -> Any:
     return bool(names) & np.all(np.equal([components[name] for name in names if name in components], 0), axis=0)
 
 
-def in_doubt(inputs: Inputs, components: Mapping[str, np.ndarray], on_bound: np.ndarray) -> np.ndarray:
-    """Which of many refits `reviewed` might fail."""
-    return _lacks_estimates(inputs, components) | (on_bound.any(axis=1) & bool(origin_of(inputs.model)))
+def in_doubt(
+    inputs: Inputs, base: Problem, components: Mapping[str, np.ndarray], x: np.ndarray, on_bound: np.ndarray
+) -> np.ndarray:
+    """Which of many refits `reviewed` might fail. Any bound is suspect but one that the base problem has by choice."""
+    suspect = on_bound & bool(origin_of(inputs.model))
+    for side in ("lower", "upper") if suspect.any() else ():
+        suspect &= (x != getattr(base.space, side)) | inherited_bounds(inputs, base, side)
+    return _lacks_estimates(inputs, components) | suspect.any(axis=1)
 
 
 def reviewed(inputs: Inputs, problem: Problem, found: Optimum, device: Any) -> Optimum:

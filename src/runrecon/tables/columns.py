@@ -62,12 +62,13 @@ def folded(name: str) -> str:
 
 
 def matches(pattern: str, name: str) -> bool:
-    return bool(_compiled(pattern).fullmatch(name))
+    return bool(any_of(pattern).fullmatch(name))
 
 
 @lru_cache(maxsize=256)
-def _compiled(pattern: str) -> re.Pattern[str]:
-    return re.compile(re.escape(pattern).replace(r"\*", "[^.]+").replace(r"\#", "[0-9]"), re.IGNORECASE)
+def any_of(*patterns: str) -> re.Pattern[str]:
+    each = (re.escape(pattern).replace(r"\*", "[^.]+").replace(r"\#", "[0-9]") for pattern in patterns)
+    return re.compile("|".join(each) if patterns else "(?!)", re.IGNORECASE)
 
 
 @dataclass

@@ -11,7 +11,7 @@ from typing import Any
 
 from runrecon.tables import limits
 
-_MARK = "?UNCALCULATED "
+MARK = "?UNCALCULATED "
 REMEDY = "Open the workbook in Excel, let it calculate (Ctrl+Alt+F9), and save it; or enter the value itself."
 
 
@@ -19,13 +19,13 @@ def marker(row: int, column: int) -> str:
     """What stands for such a cell among a sheet's text."""
     from openpyxl.utils import get_column_letter
 
-    return f"{_MARK}{get_column_letter(column)}{row}"
+    return f"{MARK}{get_column_letter(column)}{row}"
 
 
 def uncalculated_fault(cell: str) -> str | None:
     """What is wrong, if the cell is a `marker`."""
-    if cell.startswith(_MARK):
-        return f"cell {cell.removeprefix(_MARK)} holds a formula that a spreadsheet has not calculated. {REMEDY}"
+    if cell.startswith(MARK):
+        return f"cell {cell.removeprefix(MARK)} holds a formula that a spreadsheet has not calculated. {REMEDY}"
     return None
 
 

@@ -11,7 +11,9 @@ from runrecon.tables.formulas import uncalculated_fault
 BLANKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "nd", "null", "none", ".", "-", "--", "\u2013", "\u2014", "\u2212"}
 _RAISED = "*\u2020\u2021\u1d43\u1d47\u1d9c\u1d48\u1d49\u1da0\u1d4d\u02b0"
 _FOOTNOTE = re.compile(rf"(?<=[\w\u2013\u2014])(\s*[{_RAISED}]+|(\s*\^|\s+)[a-j](,\s?[a-j])*|\s*<sup>.*</sup>)$")
+_MINUS = re.compile("^[\u2212\u2013](?=[0-9.])")
 _SPACERS = "' \u00a0\u2009\u202f\u2019"
+_FRACTION = re.compile(r"[.,][0-9]*[1-9]")
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 
 
@@ -29,11 +31,10 @@ _NAMES = {".": "point", ",": "comma"}
 
 def bare(cell: str) -> str:
     """Without a footnote mark, or the wrapping by which Excel keeps a number as text."""
-    if cell.isdecimal() or len(cell) > 200:
+    if (cell[:1].isdecimal() and cell[-1].isdecimal()) or not 0 < len(cell) <= 200:
         return cell
     cell = cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")
-    cell = _FOOTNOTE.sub("", cell)
-    return re.sub("^[\u2212\u2013](?=[0-9.])", "-", cell)
+    return _MINUS.sub("-", _FOOTNOTE.sub("", cell))
 
 
 def beyond_doubt(number: object) -> str:
@@ -60,6 +61,8 @@ class Notation:
 
     def read(self, cell: str, whole_so_far: bool = False) -> float:
         """The number, or NaN for a blank. `whole_so_far`: it is a count, among others that are all whole."""
+        if cell.isdecimal() and cell.isascii() and len(cell) < 100:
+            return float(cell)
         text = bare(cell)
         if text.casefold() in BLANKS:
             return math.nan
@@ -91,7 +94,7 @@ class Notation:
 
 def shows_fractions(cells: Iterable[str]) -> bool:
     """Whether any cell is a fraction beyond doubt."""
-    return any(re.search(r"[.,][0-9]*[1-9]", cell) and _only_under(bare(cell)) for cell in cells)
+    return any(_FRACTION.search(cell) and _only_under(bare(cell)) for cell in cells)
 
 
 def _only_under(text: str) -> str | None:

@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from itertools import islice
 from pathlib import Path
 
@@ -14,7 +13,7 @@ import pandas as pd
 from runrecon.errors import InputError, listing, refuse
 from runrecon.tables.delimited import text_grids
 from runrecon.tables.files import decode, read_bytes
-from runrecon.tables.formulas import uncalculated_fault
+from runrecon.tables.formulas import MARK, uncalculated_fault
 from runrecon.tables.grid import Grid, Rows
 from runrecon.tables.numbers import bare, beyond_doubt
 from runrecon.tables.workbook import workbook_grids
@@ -23,6 +22,7 @@ TableSource = str | os.PathLike[str] | pd.DataFrame
 R_MISSING = -(2**31)  # An older reticulate passes R's missing integer as this.
 SEARCHED = 60  # The column names are looked for in this many rows.
 SUMMARY = re.compile(r"\b(totals?|sum|average|avg|mean|median|min|max|minimum|maximum)\b", re.IGNORECASE)
+_LEADING = re.compile(r"^(\u00ef\.\.|\u00ef\u00bb\u00bf|X\.U\.FEFF\.|#\s*)")
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class _Candidate:
 
 def column_name(cell: str) -> str:
     """R turns a byte-order mark into the start of the first name, and ADMB users put # before theirs."""
-    return " ".join(re.sub(r"^(\u00ef\.\.|\u00ef\u00bb\u00bf|X\.U\.FEFF\.|#\s*)", "", bare(cell)).split())
+    return " ".join(_LEADING.sub("", bare(cell)).split())
 
 
 def read_sheet(data: TableSource, known: Callable[[str], bool], expected: str, most_rows: int | None = None) -> Sheet:
@@ -59,14 +59,15 @@ def read_sheet(data: TableSource, known: Callable[[str], bool], expected: str, m
         most_rows: Read no farther than this. The caller refuses a sheet that is so long.
     """
     content, grids = _grids(data, known)
-    candidates, errors, is_known, as_name = [], [], cache(known), cache(column_name)
+    candidates, errors = [], []
     for grid in grids:
         try:
             top = dict(islice(grid.rows, SEARCHED))
         except InputError as error:
             errors.append(error)
             continue
-        scores = {number: sum(map(is_known, set(map(as_name, cells)))) for number, cells in top.items()}
+        names = {cell: name for cell in set().union(*top.values()) if known(name := column_name(cell))}
+        scores = {number: len({names[cell] for cell in names.keys() & cells}) for number, cells in top.items()}
         if top:
             row = max(scores, key=scores.__getitem__)
             candidates.append(_Candidate(grid, top, row, scores[row]))
@@ -100,6 +101,7 @@ def _refuse_uncalculated(source: str, header: list[str], rows: Rows, known: Call
     faults += [
         f"Row {number}, column {header[place]}: {fault}"
         for number, cells in rows.items()
+        if MARK in "".join(cells)
         for place in used
         if place < len(cells)
         and (fault := uncalculated_fault(cells[place]))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from runrecon.errors import InputError, listing, suggestion
-from runrecon.tables.columns import as_names, matches
+from runrecon.tables.columns import any_of, as_names
 
 
 @dataclass
@@ -37,7 +37,7 @@ class BareTable:
 
     def matching(self, *patterns: str) -> list[str]:
         """The names of the columns that match any of the patterns, such as "w.*"."""
-        return [name for name in self.columns if any(matches(pattern, name) for pattern in patterns)]
+        return [name for name in self.columns if any_of(*patterns).fullmatch(name)]
 
     def refuse(self, where: ArrayLike, column: str, reason: str) -> None:
         """Refuse the rows where `where` is true. All refusals are raised together when `prepare` returns."""

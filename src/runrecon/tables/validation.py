@@ -9,7 +9,7 @@ import numpy as np
 
 from runrecon.errors import InputError, listing, refuse
 from runrecon.tables import limits
-from runrecon.tables.columns import Columns, Header, as_names, folded, match_header, matches
+from runrecon.tables.columns import Columns, Header, any_of, as_names, folded, match_header
 from runrecon.tables.framing import Body, find_body, row_label, with_row_names
 from runrecon.tables.numbers import Notation, bare, find_notation, is_numeral, shows_fractions
 from runrecon.tables.reading import Sheet, TableSource, read_sheet
@@ -41,9 +41,10 @@ def examine(
     names = [name for rule in declared for name in as_names(rule.names)]
     wanted = {*map(folded, names), *(folded(alias) for rule in declared for alias in as_names(rule.aliases))}
     patterns = [rule.pattern for rule in declared if rule.pattern]
+    matching = any_of(*patterns).fullmatch
 
     def known(name: str) -> bool:
-        return folded(name) in wanted or any(matches(pattern, name) for pattern in patterns)
+        return folded(name) in wanted or bool(matching(name))
 
     sheet = read_sheet(data, known, listing(names or patterns, 6), 2 * limits.YEARS if index else None)
     sheet = replace(sheet, header=with_row_names(sheet))
@@ -113,10 +114,11 @@ def read_numbers(texts: Mapping[str, Sequence[str]], rules: Mapping[str, Columns
                 values[cell] = _number(cell, rules[name], notation, whole_so_far)
             except ValueError as error:
                 faults[cell] = str(error)
-            if cell[:1].isdigit() and len(bare(cell)) < len(cell) and is_numeral(cell):
+            if not cell.isdecimal() and cell[:1].isdigit() and len(bare(cell)) < len(cell) and is_numeral(cell):
                 marked[f"{cell!r} in {name}"] = None
         result.columns[name] = np.array([values.get(cell, math.nan) for cell in cells], dtype=float)
-        result.faults.update({(row, name): faults[cell] for row, cell in enumerate(cells) if cell in faults})
+        if faults:
+            result.faults.update({(row, name): faults[cell] for row, cell in enumerate(cells) if cell in faults})
     if notation.decimal == ",":
         result.notices.append("Commas are read as decimal marks, and points as thousands separators.")
     if marked:

@@ -10,13 +10,13 @@ from jax import Array, lax
 from runrecon.fitting.batch.box import Box, largest
 from runrecon.fitting.batch.newton import Step, negligible
 from runrecon.fitting.curvature import Pattern, probe
+from runrecon.fitting.surface import ON_BOUND
 
 HISTORY = 4
 STEPS = 40
 # A walk ends when the gradient falls behind SLACK * RATE^steps of its first size: a new Hessian then pays.
 SLACK, RATE = 10.0, 0.6
 SHORTEST = 0.1  # A later step that must be cut to less than this calls for a new Hessian.
-ON_BOUND = 1e-9  # A step that ends this near a bound, in conditional SEs, ends on it.
 GRADIENT_GOAL = 3e-7  # No part of the verdict, but readers of the results expect it.
 BEYOND = 100  # How many negligible steps away the Hessian is put to the test
 
@@ -31,7 +31,6 @@ class Place(NamedTuple):
 class Walk(NamedTuple):
     place: Place
     taken: Array
-    tried: Array
     # Having arrived, it takes the gradient once more, a little way off. These are the differences, or else zero.
     offset: Array
     change: Array
@@ -63,7 +62,6 @@ def walk(evaluate: Callable[[Array, Any], Place], start: Place, step: Step, box:
         return -result
 
     def attempt(now: _State) -> _State:
-        now = now._replace(walk=now.walk._replace(tried=now.walk.tried + 1))
         old, taken = now.walk.place, now.walk.taken
         x = old.x + now.length * now.direction
         x = jnp.where(x < box.lower + margin, box.lower, jnp.where(x > box.upper - margin, box.upper, x))
@@ -103,6 +101,6 @@ def walk(evaluate: Callable[[Array, Any], Place], start: Place, step: Step, box:
     zero, no = jnp.zeros_like(start.x), jnp.array(False)
     pace = SLACK * largest(box.projected(start.x, start.gradient) * scale)
     direction = jnp.where(start.value == jnp.inf, 0.0, step.direction)
-    first = Walk(start, jnp.zeros((), int), jnp.zeros((), int), zero, zero)
+    first = Walk(start, jnp.zeros((), int), zero, zero)
     state = _State(first, direction, jnp.ones(()), ((zero, zero),) * HISTORY, pace, no, no)
     return lax.while_loop(lambda now: ~now.done, attempt, state).walk

@@ -34,8 +34,6 @@ class Solution(NamedTuple):
     step: Step  # One more Newton step
     max_gradient: Array
     minimum: Array  # Beyond doubt, though there may be flat directions within the blocks
-    hessians: Array
-    gradients: Array
 
 
 def first_head(x: np.ndarray, pattern: Pattern) -> Head:
@@ -58,7 +56,7 @@ def solve(
     """Minimize within the bounds.
 
     Args:
-        evaluate: The objective in a phase, at a point. It also gets what was `kept` of the last point that was accepted.
+        evaluate: The objective in a phase, at a point. It also gets what was `kept` of the last accepted one.
         measure: Its Hessian there, and whether that is right.
         pattern: It may have extra parameters, which the Hessian holds and the objective has concentrated out.
         kept: That for the first evaluation.
@@ -99,14 +97,14 @@ def solve(
         done |= (place.value == jnp.inf) | (early & ((excess < ROUGH) | (turn >= EARLY_HESSIANS)))
         onward = done & early
         place = place._replace(value=jnp.where(onward, jnp.inf, place.value))
-        solution = Solution(place, step, max_gradient, minimum, before.hessians + 1, before.gradients + went.tried)
+        solution = Solution(place, step, max_gradient, minimum)
         phase = jnp.where(onward, phase_after(phase), phase)
         return solution, phase, jnp.where(onward, 0, turn + 1), jnp.where(onward, 0, idle), done & ~early
 
     near = jnp.where(space.phase > 0, jnp.clip(head.x, space.lower, space.upper), space.start)
     x, zero, unknown = extended(jnp.where(head.warm, near, space.start), 0), jnp.zeros((), int), jnp.full((), jnp.inf)
     start, no = Place(x, unknown, jnp.zeros_like(x), kept), jnp.array(False)
-    first = Solution(start, head.step, unknown, no, zero, zero)
+    first = Solution(start, head.step, unknown, no)
     phase = jnp.where(head.warm, LAST_PHASE, phase_after(0))
     return lax.while_loop(lambda carry: ~carry[-1], advance, (first, phase, zero, zero, no))[0]
 

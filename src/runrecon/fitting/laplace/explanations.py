@@ -11,7 +11,6 @@ from runrecon.fitting.laplace.marginal import Curvature, Marginal, Point
 from runrecon.fitting.laplace.modes import Mode
 from runrecon.fitting.laplace.newton import DEFINITE
 from runrecon.model.parameters import Space
-from runrecon.model.values import size_of
 
 INFLATION = 1e11  # An effect's variance over what it would be with the others known. Beyond this H is singular.
 SKEW = 1e3  # The distance from an effect's mode to its mean, in SDs, at which its curvature says nothing
@@ -101,7 +100,7 @@ def _collapsed(
     """
     messages, names, mode = [], np.array(marginal.space.names, dtype=object), point.mode
     used = (marginal.space.phase > 0) & (verdict.status != "unused")
-    blocks = _blocks(marginal.effects)
+    blocks = marginal.effects.blocks
     for block in marginal.call.problem.space.random:
         if not (own := (blocks == block) & (marginal.effects.phase > 0)).any():
             continue
@@ -158,14 +157,9 @@ def _weakest(marginal: Marginal, mode: Mode) -> np.ndarray:
     return sizes > 0
 
 
-def _blocks(effects: Space) -> np.ndarray:
-    names = np.array([name for name, _ in effects.layout], dtype=object)
-    return np.repeat(names, [size_of(axes) for _, axes in effects.layout])
-
-
 def _named(effects: Space, chosen: np.ndarray) -> str:
     """The blocks, each with the first few of its chosen elements unless that is all of them."""
-    blocks, names = _blocks(effects), np.array(effects.names, dtype=object)
+    blocks, names = effects.blocks, np.array(effects.names, dtype=object)
     return " and ".join(
         block if chosen[blocks == block].all() else f"{block} ({listing(names[chosen & (blocks == block)], 4)})"
         for block in dict.fromkeys(blocks[chosen])

@@ -14,14 +14,15 @@ import jax
 import numpy as np
 
 from runrecon.fitting.convergence import judge
+from runrecon.fitting.found import Integrated
 from runrecon.fitting.laplace import kernels
 from runrecon.fitting.laplace.calling import Caller
 from runrecon.fitting.laplace.explanations import inner_failure
 from runrecon.fitting.laplace.joint import merged, observed
 from runrecon.fitting.laplace.marginal import Marginal
 from runrecon.fitting.laplace.modes import Mode, Modes
-from runrecon.fitting.laplace.optimum import Integrated, describe, flattened
-from runrecon.fitting.search import minimize
+from runrecon.fitting.laplace.optimum import describe, flattened
+from runrecon.fitting.search import Near, minimize
 from runrecon.model.problem import LAST_PHASE, Problem
 
 
@@ -80,7 +81,7 @@ def refit_held(base: Integrated, pulled: Problem, device: Any) -> Held:
     with jax.enable_x64(True), np.errstate(all="ignore"):
         surface, unused = _Surface(base, pulled, device), base.outer.status == "unused"
         marginal = surface.marginal
-        end = minimize(surface, marginal.space, (base.point.mode.theta, base.outcome.hessian))
+        end = minimize(surface, marginal.space, Near(base.point.mode.theta, base.outcome.hessian))
         verdict, mode, point = (
             judge(end, marginal.space, unused),
             surface.mode(end.x, LAST_PHASE),

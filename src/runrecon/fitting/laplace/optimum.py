@@ -5,7 +5,8 @@ through the modes (Kass and Steffey 1989).
 """
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,51 +15,41 @@ from jax import Array
 
 from runrecon.compiling.options import ONCE, compiled_with
 from runrecon.errors import listing
-from runrecon.fitting.convergence import Verdict, judge, with_doubts
+from runrecon.fitting.convergence import judge, with_doubts
 from runrecon.fitting.curvature import probe
 from runrecon.fitting.ending import End
-from runrecon.fitting.found import Optimum, dispensable
+from runrecon.fitting.found import LAPLACE, Integrated, dispensable
 from runrecon.fitting.kernel import Component, Errors, Outcome, Reported, component
 from runrecon.fitting.laplace import kernels
 from runrecon.fitting.laplace.explanations import singular, with_effects
 from runrecon.fitting.laplace.factorization import blank_factor
 from runrecon.fitting.laplace.joint import merged, observed, values
 from runrecon.fitting.laplace.marginal import Curvature, Marginal, Point
-from runrecon.fitting.laplace.variances import conditional_variances, report_gradient, report_slope
-from runrecon.fitting.search import inspect, minimize
+from runrecon.fitting.laplace.variances import (
+    conditional_covariance,
+    conditional_variances,
+    report_gradient,
+    report_slope,
+)
+from runrecon.fitting.search import Near, inspect, minimize
 from runrecon.fitting.surface import unit_scale
 from runrecon.fitting.uncertainty import covariance, covariance_with, delta_method
 from runrecon.model.problem import LAST_PHASE, Problem, changed
 
-LAPLACE = "(Laplace)"  # The component that holds log det H / 2 - n log(2 pi) / 2
 
-
-@dataclass(frozen=True, kw_only=True)
-class Integrated(Optimum):
-    """Its `outcome` and `verdict` cover the effects too, but their matrices are over theta alone."""
-
-    outer: Verdict  # On theta
-    errors: Errors
-    slopes: np.ndarray  # Of the parameters and then the reported values, in theta
-    marginal: Marginal
-    point: Point
-
-
-def integrate(
-    problem: Problem, device: Any, near: tuple[np.ndarray, np.ndarray] | None = None, at: np.ndarray | None = None
-) -> Integrated:
+def integrate(problem: Problem, device: Any, near: Near | None = None, at: np.ndarray | None = None) -> Integrated:
     """`near` is a neighbouring optimum, effects included, and the Hessian of its theta. `at` holds theta still."""
     outer = ~problem.space.is_random
 
     def search(problem: Problem) -> tuple[Marginal, End]:
-        marginal = Marginal(problem, device, near[0] if near else at)
+        marginal = Marginal(problem, device, near.x if near else at)
         _prepare(marginal)
         while True:  # A search during which the pattern grew has compared values that lacked entries.
             structure = marginal.modes.structure
             if at is not None:
                 end = inspect(marginal, marginal.space, at[outer])
             else:
-                end = minimize(marginal, marginal.space, near and (near[0][outer], near[1]))
+                end = minimize(marginal, marginal.space, near and near._replace(x=near.x[outer]))
             marginal.curved(end.x, LAST_PHASE, marginal.space.phase > 0)
             if marginal.modes.structure is structure:
                 return marginal, end
@@ -171,8 +162,8 @@ def _described(marginal: Marginal, end: End, unused_effects: np.ndarray) -> Inte
         warnings=with_doubts(judged, outcome._replace(x=theta)).warnings,
         notices=judged.notices + [f"Set aside, for want of observations: {aside}."] * bool(aside),
     )
-    found = outcome, verdict, end.iterations, call.strong
-    return Integrated(*found, outer=judged, errors=errors, slopes=slopes, marginal=marginal, point=point)
+    found, given = (outcome, verdict, end.iterations, call.strong), partial(conditional_covariance, marginal, point)
+    return Integrated(*found, outer=judged, errors=errors, slopes=slopes, given=given, marginal=marginal, point=point)
 
 
 def _jacobian(

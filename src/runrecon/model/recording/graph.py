@@ -5,7 +5,6 @@ from graphlib import TopologicalSorter
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csgraph, csr_array
 
 from runrecon.errors import InputError
 from runrecon.model.recording.tape import STALE, Site, Tape
@@ -79,6 +78,8 @@ def _gathered(tape: Tape, results: np.ndarray) -> Graph:
 
 
 def _prune(graph: Graph) -> None:
+    from scipy.sparse import csgraph, csr_array
+
     count = len(graph.site)
     pointers = np.concatenate([[0], np.cumsum(graph.arity())])
     uses = csr_array((np.ones(len(graph.source)), graph.owner[np.maximum(graph.source, 0)], pointers), (count, count))
@@ -130,6 +131,8 @@ def _separate_powers(graph: Graph) -> None:
 
 def components(count: int, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """For each vertex its strongly connected component, numbered so that no edge leads to a lower one."""
+    from scipy.sparse import csgraph, csr_array
+
     sources, targets = np.divmod(np.unique(sources * count + targets), max(count, 1))
     edges = csr_array((np.ones(len(sources)), (sources, targets)), (count, count))
     found, labels = csgraph.connected_components(edges, connection="strong")

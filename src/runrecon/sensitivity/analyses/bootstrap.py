@@ -1,12 +1,14 @@
 """The parametric bootstrap: simulate from the fit, and refit."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from runrecon.compiling.devices import cores
 from runrecon.errors import listing, whole_number
-from runrecon.fitting.laplace.optimum import Integrated
+from runrecon.fitting.found import Integrated
 from runrecon.fitting.laplace.redrawing import plan_redrawing
 from runrecon.fitting.uncertainty import interval
 from runrecon.model.loading import ModelSource, blaming
@@ -18,8 +20,13 @@ from runrecon.sensitivity.layout import Numbered
 from runrecon.sensitivity.result import Sensitivity
 from runrecon.sensitivity.runner import Runner
 from runrecon.sensitivity.simulation import Simulated, require_observations, require_simulable
+from runrecon.sensitivity.spilling import pieces
 from runrecon.sensitivity.study import MOST_REFITS, Study
 from runrecon.tables.sources import noting_sources
+
+COLUMNS = ["estimate", "se", "bias", "sd", "lower", "upper", "coverage", "intervals"]
+CACHED_BYTES = 2**18  # The summary takes the values in blocks that a processor's cache can hold.
+MOST_THREADS = 4  # Each holds a dozen numbers for each refit.
 
 
 @noting_sources
@@ -76,30 +83,39 @@ def _summary(study: Study, results: Refit, truths: np.ndarray | None) -> pd.Data
     constant = (truth.se == 0) | np.pad(study.assembly.problem.space.phase == 0, (0, len(study.names) - size))
     # What is reported without an SE, such as a residual, need not be an estimate of anything.
     plain = np.concatenate([np.zeros(size, bool), *(np.full(q.value.size, q.show == "value") for q in quantities)])
-    rows, lost = [], list[str]()
-    for name, i in order.items():
-        values, se = results.values[results.converged, i], results.se[results.converged, i]
-        if constant[i] or plain[i] or not values.size:
-            continue
-        if missing := np.count_nonzero(~np.isfinite(values)):
-            lost += [f"{name} ({missing:,})"] * bool(np.isfinite(truth.values[i]))
-            continue
-        lower, upper = interval(values, se, log[i], offset[i])[:, ~np.isnan(se)]
-        true, ends = np.full(values.size, truth.values[i]), np.percentile(values, [2.5, 97.5])
-        if truths is not None and (errors := study.base.outcome.errors) and errors.moving[i]:
-            true = truths[results.converged, i]
-            ends = _predicted(truth.values[i] + offset[i], values + offset[i], true + offset[i], log[i]) - offset[i]
-        covered = (lower <= true[~np.isnan(se)]) & (true[~np.isnan(se)] <= upper)
-        spread = (values - true).std(ddof=1) if values.size > 1 else np.nan
-        coverage = covered.mean() if covered.size else np.nan
-        rows.append([name, truth.values[i], truth.se[i], (values - true).mean(), spread, *ends, coverage, covered.size])
+    shown = np.array([i for i in order.values() if not (constant[i] or plain[i]) and results.converged.any()], int)
+    moving = errors.moving if (errors := study.base.outcome.errors) else np.zeros(log.size, bool)
+
+    def statistics(some: slice) -> np.ndarray:
+        """A row for each of some values: the summary's numbers, and in how many refits it is missing."""
+        where, good = shown[some], results.converged
+        values, se = (part[:, where].T.compress(good, axis=1) for part in (results.values, results.se))
+        estimate, true = truth.values[where], truth.values[where, None]
+        with np.errstate(all="ignore"):
+            ends = np.percentile(values, [2.5, 97.5], axis=1)
+            if truths is not None:
+                true = np.where(moving[where, None], truths[:, where][good].T, true)
+                for k in np.flatnonzero(moving[where]):
+                    shift, logged = offset[where[k]], log[where[k]]
+                    ends[:, k] = _predicted(estimate[k] + shift, values[k] + shift, true[k] + shift, logged) - shift
+            lower, upper = interval(values, se, log[where, None], offset[where, None])
+            intervals, gaps = np.sum(~np.isnan(se), axis=1), values - true
+            coverage = np.sum((lower <= true) & (true <= upper), axis=1) / intervals
+            spread = gaps.std(axis=1, ddof=1) if gaps.shape[1] > 1 else estimate * np.nan
+            numbers = estimate, truth.se[where], gaps.mean(axis=1), spread, *ends, coverage, intervals
+        return np.column_stack([*numbers, np.sum(~np.isfinite(values), axis=1)])
+
+    with ThreadPoolExecutor(min(study.runner.workers or cores(), MOST_THREADS)) as pool:
+        parts = pool.map(statistics, pieces(shown.size, len(results.converged), CACHED_BYTES))
+        table = np.vstack([np.empty((0, len(COLUMNS) + 1)), *parts])
+    names, missing = np.array(study.names, dtype=object)[shown], table[:, -1].astype(int)
+    lost = [f"{names[k]} ({missing[k]:,})" for k in np.flatnonzero((missing > 0) & np.isfinite(truth.values[shown]))]
     if lost:
         study.warnings.append(
             f"These are not in the summary, because in so many refits they are not a finite number: {listing(lost, 8)}."
         )
-    return pd.DataFrame(
-        rows, columns=["quantity", "estimate", "se", "bias", "sd", "lower", "upper", "coverage", "intervals"]
-    )
+    summary = {"quantity": names.tolist(), **dict(zip(COLUMNS, table.T, strict=False))}
+    return pd.DataFrame(summary)[missing == 0].astype({"intervals": int}).reset_index(drop=True)
 
 
 def _predicted(estimate: float, values: np.ndarray, true: np.ndarray, log: bool) -> np.ndarray:

@@ -106,8 +106,7 @@ def middle(space: Space, spread: float) -> np.ndarray:
 
 
 def designs_by_block(space: Space, ranges: Mapping[str, Sequence[float]], spread: float) -> dict[str, np.ndarray]:
-    blocks = np.array([name.partition("[")[0] for name in space.names], dtype=object)
-    designs = {}
+    blocks, designs = space.blocks, {}
     groups: Mapping[str, Any] = ranges or dict.fromkeys(blocks)
     for group, ends in groups.items():
         for name in group.split():
