@@ -85,6 +85,9 @@ def test_a_variance_that_goes_to_zero_names_its_block(fit):
     failed = rr.fit(states.template, states.table(1e-4, 0.5), {"parameters": {"rho": {"fixed": 0.5}}})
     assert not failed.converged and "random effects state goes to zero" in failed.reasons[0]
     assert "log_sd" in failed.reasons[0] and failed.estimates["level_se"].isna().all()
+    for shrunk in 0.007, 0.017, 0.019, 0.023, 0.026, 0.027:  # In most of these the search goes on until it overflows.
+        frame = states.table().assign(**{name: states.table()[name] * shrunk for name in states.SD})
+        assert "state goes to zero" in rr.fit(states.template, frame).reasons[0]
     bounded = {"parameters": {"rho": {"fixed": 0.5}, "log_sd": {"lower": -7}}}
     held = rr.fit(states.template, states.table(1e-4, 0.5), bounded)
     assert held.converged and "random effects state goes to zero" in held.warnings[0]

@@ -7,7 +7,7 @@ import numpy as np
 from runrecon.errors import listing
 from runrecon.fitting.convergence import Verdict
 from runrecon.fitting.laplace import kernels
-from runrecon.fitting.laplace.marginal import Curvature, Marginal, Point
+from runrecon.fitting.laplace.marginal import Marginal, Point
 from runrecon.fitting.laplace.modes import Mode
 from runrecon.fitting.laplace.newton import DEFINITE
 from runrecon.model.parameters import Space
@@ -16,6 +16,7 @@ INFLATION = 1e11  # An effect's variance over what it would be with the others k
 SKEW = 1e3  # The distance from an effect's mode to its mean, in SDs, at which its curvature says nothing
 VAGUE, GONE = 20.0, 1e3  # From these SEs of its log, a variance may as well be zero, and is on its way there.
 ALIKE = 1e-4  # A mode this near zero, in its SDs, is at zero.
+LEVEL = 0.01  # Objectives this close are on one plateau.
 NEAR = 2.0  # SDs between a mode and its bound
 
 
@@ -42,6 +43,11 @@ def inner_failure(marginal: Marginal, mode: Mode) -> str:
 def with_effects(verdict: Verdict, marginal: Marginal, point: Point, value: float) -> Verdict:
     """The verdict on the other parameters, with what the effects add to it. The search had `value` at this point."""
     effects, mode, diagonal = marginal.effects, point.mode, marginal.modes.structure.plan.diagonal
+    # On its way to zero a variance can take the search to where nothing can be computed any more.
+    if not verdict.minimum and (last := marginal.sound) and last is not point:
+        vanished = [message for message, gone in _collapsed(verdict, marginal, last) if gone]
+        if vanished and not LEVEL < abs(last.value - value) < np.inf:
+            return replace(verdict, reasons=vanished, warnings=[])
     if mode.failure or point.curvature is None:
         where = (
             "At the starting values" if np.array_equal(mode.theta, marginal.space.start) else "Where the search ended"
@@ -51,7 +57,7 @@ def with_effects(verdict: Verdict, marginal: Marginal, point: Point, value: floa
     with np.errstate(invalid="ignore"):
         sd = np.sqrt(variances)
     faults: list[str] = []
-    for message, gone in _collapsed(verdict, marginal, point, point.curvature, sd):
+    for message, gone in _collapsed(verdict, marginal, point):
         (faults if gone else reasons if verdict.reasons else warnings).append(message)
 
     if (flat := singular(marginal, point)).any() and not (reasons or faults):
@@ -89,15 +95,16 @@ def singular(marginal: Marginal, point: Point) -> np.ndarray:
     return ~((inflation < INFLATION) & (point.multiplier**2 < SKEW**2 * point.inverse[diagonal]))
 
 
-def _collapsed(
-    verdict: Verdict, marginal: Marginal, point: Point, curvature: Curvature, sd: np.ndarray
-) -> list[tuple[str, bool]]:
+def _collapsed(verdict: Verdict, marginal: Marginal, point: Point) -> list[tuple[str, bool]]:
     """A message for each block with a variance at zero, and whether it is so far gone that there is no optimum.
 
     A variance goes to zero in one of two ways. Where it is that of the effects, it scales their curvature, yet the
     objective hardly changes with it. Where it multiplies standard normal effects, their modes move with it and have
     all come to zero.
     """
+    if (curvature := point.curvature) is None:
+        return []
+    sd = np.sqrt(np.abs(point.inverse[marginal.modes.structure.plan.diagonal]))
     messages, names, mode = [], np.array(marginal.space.names, dtype=object), point.mode
     used = (marginal.space.phase > 0) & (verdict.status != "unused")
     blocks = marginal.effects.blocks

@@ -58,6 +58,7 @@ class Marginal:
         self.constant = -HALF_LOG_2PI * np.count_nonzero(self.effects.phase)
         self.best: Point | None = None
         self.failed: Mode | None = None  # The latest inner search that did, unless there has been progress since
+        self.sound: Point | None = None  # The latest with a finite Hessian
         self._latest: Point | None = None
         self._curved: Point | None = None
 
@@ -89,7 +90,7 @@ class Marginal:
         point = self.at(theta, phase)
         if (mode := self.modes.confirmed(point.mode)) is point.mode:
             return point
-        self.best = self._curved = None
+        self.best = self._curved = self.sound = None
         return self._remembered(mode, phase)
 
     def curved(self, theta: np.ndarray, phase: int, free: np.ndarray) -> Point:
@@ -99,6 +100,7 @@ class Marginal:
             return point
         if not (point := self.confirmed(theta, phase)).mode.failure:
             point.curvature, self._curved = self._curvature(point, free), point
+            self.sound = point if np.isfinite(point.curvature.hessian).all() else self.sound
         return point
 
     def bend(self, point: Point, directions: np.ndarray) -> Bends:
@@ -120,7 +122,8 @@ class Marginal:
 
     def _remembered(self, mode: Mode, phase: int) -> Point:
         if self.best and self.best.mode.at.entries.size != mode.at.entries.size:
-            self._first, self.best, self._curved = self.best.mode.u, None, None  # They had too few entries.
+            self._first = self.best.mode.u
+            self.best = self._curved = self.sound = None  # They had too few entries.
         point = self._latest = Point(mode, phase)
         if mode.failure:
             self.failed = mode

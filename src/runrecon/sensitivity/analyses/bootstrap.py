@@ -26,7 +26,7 @@ from runrecon.tables.sources import noting_sources
 
 COLUMNS = ["estimate", "se", "bias", "sd", "lower", "upper", "coverage", "intervals"]
 CACHED_BYTES = 2**18  # The summary takes the values in blocks that a processor's cache can hold.
-MOST_THREADS = 4  # Each holds a dozen numbers for each refit.
+MOST_AT_ONCE = 2**18  # Refits times threads: each thread holds a dozen numbers for each refit.
 
 
 @noting_sources
@@ -105,7 +105,7 @@ def _summary(study: Study, results: Refit, truths: np.ndarray | None) -> pd.Data
             numbers = estimate, truth.se[where], gaps.mean(axis=1), spread, *ends, coverage, intervals
         return np.column_stack([*numbers, np.sum(~np.isfinite(values), axis=1)])
 
-    with ThreadPoolExecutor(min(study.runner.workers or cores(), MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(min(study.runner.workers or cores(), MOST_AT_ONCE // len(results.converged) or 1)) as pool:
         parts = pool.map(statistics, pieces(shown.size, len(results.converged), CACHED_BYTES))
         table = np.vstack([np.empty((0, len(COLUMNS) + 1)), *parts])
     names, missing = np.array(study.names, dtype=object)[shown], table[:, -1].astype(int)
