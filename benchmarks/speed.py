@@ -90,6 +90,21 @@ def on_one_core(work, repeats: int) -> float:
         pin(allowed)
 
 
+def by_cores(job, device: str, repeats: int) -> tuple[float, float, float]:
+    """The seconds on one core; and how many times as fast all are, for the whole analysis and for its batch alone.
+
+    One and all take turns, since the machine's own speed drifts.
+    """
+    marks, times = [], []
+    runner = partial(sensitivity.Runner, device=device, progress=lambda done, total: marks.append(time.perf_counter()))
+    for _ in range(repeats):
+        for timer, workers in (on_one_core, 1), (seconds, None):
+            marks.clear()
+            times += [timer(partial(job, runner=runner(workers=workers)), 1), marks[-1] - marks[0]]
+    one, every = np.reshape(times, (repeats, 2, 2)).swapaxes(0, 1)
+    return float(np.median(one[:, 0])), *np.median(one / every, axis=0)
+
+
 def whole_process(model: str, device: str, folder: Path) -> dict[str, float]:
     environment = os.environ | {"RUNRECON_CACHE": str(folder / f"cache-{model}")}
     run = partial(subprocess.run, env=environment, cwd=folder, capture_output=True, check=True)
@@ -122,30 +137,28 @@ def measure(model: str, device: str, refits: int, folder: Path, built: Path) -> 
     samples = {name: sampled(job, device) for name, job in jobs.items()}
     peer = run_tmb(model, rr.build(model), {name: sample[2] for name, sample in samples.items()}, built)
 
-    def row(work: str, name: str, core: float, machine: float | None, *others: str) -> list[str]:
+    def row(work: str, name: str, core: float, *others: str) -> list[str]:
         scaled, plain = (peer[f"{name}.{scale}"].seconds for scale in ("scaled", "plain"))
         ratios = f"{scaled / core:.1f}", f"{1000 * core:.2f}", f"{1000 * scaled:.2f}", f"{plain / core:.1f}"
-        return [work, *ratios, f"{core / machine:.2f}" if machine else "", *others]
+        return [work, *ratios, *others]
 
     single = partial(fit_assembly, open_model(model), find_devices(device)[0])
     agreed = any(abs(single()[0].objective - peer[f"single.{scale}"].objectives[0]) < SAME for scale in SCALES)
-    rows = [row("one fit with SEs", "single", on_one_core(single, 21), None, "", "yes" if agreed else "NO", "")]
+    rows = [row("one fit with SEs", "single", on_one_core(single, 21), "", "", "yes" if agreed else "NO", "")]
     for name, job in jobs.items():
         result, numbers, _ = samples[name]
         count, converged = len(result.scenarios), result.scenarios["converged"].to_numpy()
-        repeats = 3 if model == MODELS[0] or name == "leave-out" else 1
-        machine = seconds(partial(job, runner=sensitivity.Runner(device=device)), repeats) / count
-        core = on_one_core(partial(job, runner=sensitivity.Runner(device=device, workers=1)), repeats) / count
+        core, whole, batch = by_cores(job, device, 9 if name == "leave-out" else 5)
         ours, gaps = result.scenarios["objective"].to_numpy(), []
         for scale in SCALES:
             theirs = peer[f"{name}.{scale}"].objectives
             gaps.append((ours[numbers[: theirs.size]] - theirs)[converged[numbers[: theirs.size]]])
         same, higher, lower = (np.mean(test) for test in (np.abs(gaps[0]) < SAME, gaps[0] >= SAME, gaps[0] <= -SAME))
         agreement = f"{converged.mean():.1%}", f"{same:.1%} of {gaps[0].size}", f"{lower:.1%}; {higher:.1%}"
-        rows.append(row(f"{name} ({count:,})", name, core, machine, *agreement))
+        rows.append(row(f"{name} ({count:,})", name, core / count, f"{whole:.2f}; {batch:.2f}", *agreement))
         agreed &= same + lower > 0 and np.mean(np.concatenate(gaps) >= SAME) <= MOST_WORSE
     header = ["work, one core each", "SCALED TMB / OURS", "ours, ms", "scaled TMB, ms", "default TMB / ours"]
-    print(aligned([*header, f"{cores()} cores / 1", "converged", "same optimum", "ours lower; TMB lower"], rows))
+    print(aligned([*header, f"{cores()} cores / 1; batch", "converged", "same optimum", "ours lower; TMB lower"], rows))
 
     process = whole_process(model, device, folder)
     first, later, imports = process["first"], process["later"], process["imports"]

@@ -84,7 +84,7 @@ def symmetrize(values: Any) -> Any:
 def _linear(name: str, *arrays: Any) -> Any:
     """A function of `linalg`: NumPy's where nothing is recorded, which is much quicker."""
     arrays = tuple(double(regular(array)) for array in arrays)
-    if not any(symbolic(array.cells) for array in arrays):
+    if not any(symbolic(array._cells) for array in arrays):
         with contextlib.suppress(np.linalg.LinAlgError):  # JAX gives NaN instead.
             result = getattr(np.linalg, name)(*map(np.asarray, arrays))
             return Indexed(result, *arrays[-1].axes) if isinstance(result, np.ndarray) else result

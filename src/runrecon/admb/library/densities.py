@@ -19,7 +19,7 @@ _HALF_LOG_2_PI = 0.5 * log(2 * M_PI)
 
 
 def _gammln(x: Any) -> Any:
-    return gammln(x) if symbolic(flat(x).cells) else gammln_of_data(x)
+    return gammln(x) if symbolic(flat(x)._cells) else gammln_of_data(x)
 
 
 def regression(observed: Any, predicted: Any) -> Any:

@@ -44,10 +44,10 @@ def with_effects(verdict: Verdict, marginal: Marginal, point: Point, value: floa
     """The verdict on the other parameters, with what the effects add to it. The search had `value` at this point."""
     effects, mode, diagonal = marginal.effects, point.mode, marginal.modes.structure.plan.diagonal
     # On its way to zero a variance can take the search to where nothing can be computed any more.
-    if not verdict.minimum and (last := marginal.sound) and last is not point:
+    if (mode.failure or not verdict.minimum) and (last := marginal.sound) and last is not point:
         vanished = [message for message, gone in _collapsed(verdict, marginal, last) if gone]
         if vanished and not LEVEL < abs(last.value - value) < np.inf:
-            return replace(verdict, reasons=vanished, warnings=[])
+            return replace(verdict, reasons=vanished, minimum=False, warnings=[])
     if mode.failure or point.curvature is None:
         where = (
             "At the starting values" if np.array_equal(mode.theta, marginal.space.start) else "Where the search ended"

@@ -64,7 +64,7 @@ def apply(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     for i, leaf in enumerate(leaves):
         if is_recorded(leaf) or isinstance(leaf, float | np.ndarray | jax.Array):
             parts.append(cells_of(leaf).ravel())
-            kind = leaf.kind if isinstance(leaf, Indexed) else kind_of(leaf)
+            kind = leaf._kind if isinstance(leaf, Indexed) else kind_of(leaf)
             leaves[i] = Slot(getattr(leaf, "shape", ()), kind)
     flat = np.concatenate(parts)
     tape = current.tape
@@ -96,6 +96,6 @@ def _shapes(applied: Applied, size: int) -> tuple[list[Any], Any]:
 
 
 def _indexed(cells: np.ndarray, result: Any, arguments: list[Indexed]) -> Any:
-    alike = [argument.starts for argument in arguments if argument.shape == cells.shape]
+    alike = [argument._starts for argument in arguments if argument.shape == cells.shape]
     starts = alike[0] if alike else (arguments[0].first if arguments else 0,) * cells.ndim
     return wrap(cells, starts, kind_of(result))

@@ -24,7 +24,7 @@ _KINDS: dict[str, Any] = {"b": bool, "i": int, "u": int}
 
 
 def _method(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda self, *arguments, **options: self.on_function(function, (self, *arguments), options)
+    return lambda self, *arguments, **options: self._on_function(function, (self, *arguments), options)
 
 
 class Indexed(NDArrayOperatorsMixin):
@@ -39,17 +39,17 @@ class Indexed(NDArrayOperatorsMixin):
         integer: Hold whole numbers, cutting the fraction off whatever is assigned.
     """
 
-    __slots__ = ("cells", "kind", "leaf", "memory", "starts")
-    keeps_journal = True
-    cells: np.ndarray
-    kind: Any  # float, int or bool
-    leaf: Any  # In place of the cells, until they are needed: what JAX put there
-    memory: Memory
-    starts: tuple[int, ...]
+    __slots__ = ("_cells", "_kind", "_leaf", "_memory", "_starts")
+    _keeps_journal = True
+    _cells: np.ndarray
+    _kind: Any  # float, int or bool
+    _leaf: Any  # In place of the cells, until they are needed: what JAX put there
+    _memory: Memory
+    _starts: tuple[int, ...]
 
     # Set by the module of functions, which builds on this one.
-    on_arrays: ClassVar[Any]
-    on_function: ClassVar[Any]
+    _on_arrays: ClassVar[Any]
+    _on_function: ClassVar[Any]
 
     def __init__(self, values: Any, *axes: Any, integer: bool = False) -> None:
         given = cells_of(values)
@@ -57,62 +57,62 @@ class Indexed(NDArrayOperatorsMixin):
         shape = tuple(map(len, ranges))
         if not shape or math.prod(shape) > MOST_ELEMENTS:
             raise InputError(f"An array needs an axis, and holds up to {MOST_ELEMENTS:,} elements. This is {shape}.")
-        self.cells, self.kind = np.empty(shape, complex), int if integer else float
-        self.starts, self.memory = tuple(axis.start for axis in ranges), Memory(self.cells)
-        self.cells[...] = self._fitted(given, shape)
+        self._cells, self._kind = np.empty(shape, complex), int if integer else float
+        self._starts, self._memory = tuple(axis.start for axis in ranges), Memory(self._cells)
+        self._cells[...] = self._fitted(given, shape)
 
     @property
     def axes(self) -> tuple[range, ...]:
-        return tuple(range(first, first + length) for first, length in zip(self.starts, self.shape, strict=True))
+        return tuple(range(first, first + length) for first, length in zip(self._starts, self.shape, strict=True))
 
     @property
     def first(self) -> int:
         """The first index of the first axis."""
-        return self.starts[0]
+        return self._starts[0]
 
     @property
     def last(self) -> int:
-        return self.starts[0] + len(self.cells) - 1
+        return self._starts[0] + len(self._cells) - 1
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.cells.shape
+        return self._cells.shape
 
     @property
     def ndim(self) -> int:
-        return self.cells.ndim
+        return self._cells.ndim
 
     @property
     def size(self) -> int:
-        return self.cells.size
+        return self._cells.size
 
     @property
     def integer(self) -> bool:
-        return self.kind is not float
+        return self._kind is not float
 
     @property
     def T(self) -> "Indexed":
-        return self._view(self.cells.T, self.starts[::-1])
+        return self._view(self._cells.T, self._starts[::-1])
 
     def shift(self, *firsts: int) -> "Indexed":
         """The same memory, with these first indices for the leading axes."""
         if len(firsts) > self.ndim:
             raise InputError(f"shift() was given {len(firsts)} first indices for {self.ndim} axes.")
-        return self._view(self.cells, (*map(whole, firsts), *self.starts[len(firsts) :]))
+        return self._view(self._cells, (*map(whole, firsts), *self._starts[len(firsts) :]))
 
     def copy(self) -> "Indexed":
-        return wrap(self.cells.copy(), self.starts, self.kind)
+        return wrap(self._cells.copy(), self._starts, self._kind)
 
     def reshape(self, *shape: Any) -> "Indexed":
         """A copy, indexed from 0."""
-        return wrap(self.cells.reshape(*shape).copy(), kind=self.kind)
+        return wrap(self._cells.reshape(*shape).copy(), kind=self._kind)
 
     sum, mean, prod, cumsum = _method(np.sum), _method(np.mean), _method(np.prod), _method(np.cumsum)
     var, std, dot = _method(np.var), _method(np.std), _method(np.dot)
     min, max, any, all = _method(np.min), _method(np.max), _method(np.any), _method(np.all)
 
     def __getitem__(self, key: Any) -> Any:
-        cells, starts = self.cells, self.starts
+        cells, starts = self._cells, self._starts
         if type(key) is int and 0 <= (i := key - starts[0]) < len(cells):
             if len(starts) > 1:
                 return self._view(cells[i], starts[1:])
@@ -123,19 +123,19 @@ class Indexed(NDArrayOperatorsMixin):
             return self._take(select(cells, starts, key))
         if cell.imag:
             return Symbol(cell)
-        return np.float64(cell.real) if self.kind is float else self.kind(cell.real)
+        return np.float64(cell.real) if self._kind is float else self._kind(cell.real)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        place, memory = self._place(key), self.memory
+        place, memory = self._place(key), self._memory
         watched = memory.twins or (current.tape.waiting and memory.born is not current.tape.epoch)
-        if place is not None and (isinstance(value, SCALARS) if self.kind is float else type(value) is self.kind):
+        if place is not None and (isinstance(value, SCALARS) if self._kind is float else type(value) is self._kind):
             if watched:
-                memory.before_change(memory.places(self.cells)[place])
-            self.cells[place] = value.cell if type(value) is Symbol else value
+                memory.before_change(memory.places(self._cells)[place])
+            self._cells[place] = value.cell if type(value) is Symbol else value
             return
-        if isinstance(key, Indexed) and key.kind is bool and isinstance(value, SCALARS):
+        if isinstance(key, Indexed) and key._kind is bool and isinstance(value, SCALARS):
             key, value = ..., np.where(key, value, self)  # type: ignore[arg-type]
-        view, starts, listed, symbols = select(self.cells, self.starts, key)
+        view, starts, listed, symbols = select(self._cells, self._starts, key)
         shape = view[listed].shape if listed else view.shape
         shape = tuple(n for axis, n in enumerate(shape) if axis not in symbols) if symbols else shape
         given = self._fitted(cells_of(value), shape)
@@ -150,7 +150,7 @@ class Indexed(NDArrayOperatorsMixin):
 
     def _place(self, key: Any) -> tuple[int, ...] | None:
         """The usual subscripts, quickly."""
-        starts, shape = self.starts, self.cells.shape
+        starts, shape = self._starts, self._cells.shape
         if type(key) is not tuple:
             i = key - starts[0] if type(key) is int and len(starts) == 1 else -1
             return (i,) if 0 <= i < shape[0] else None
@@ -172,25 +172,25 @@ class Indexed(NDArrayOperatorsMixin):
             view = bulk.selected(_chosen(view.shape, starts, symbols), view, np.zeros((), complex))
             for axis in reversed(symbols):
                 view = bulk.summed(np.moveaxis(view, axis, -1))
-            return wrap(view, tuple(first for axis, first in enumerate(starts) if axis not in symbols), self.kind)
-        return wrap(view[listed], starts, self.kind) if listed or not starts else self._view(view, starts)
+            return wrap(view, tuple(first for axis, first in enumerate(starts) if axis not in symbols), self._kind)
+        return wrap(view[listed], starts, self._kind) if listed or not starts else self._view(view, starts)
 
     def _view(self, cells: np.ndarray, starts: tuple[int, ...]) -> "Indexed":
         view = object.__new__(Indexed)
-        view.cells, view.starts, view.kind, view.memory = cells, starts, self.kind, self.memory
+        view._cells, view._starts, view._kind, view._memory = cells, starts, self._kind, self._memory
         return view
 
     def _fitted(self, given: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         if given.ndim > len(shape) or given.shape != shape[len(shape) - given.ndim :]:
             raise InputError(f"Values of shape {given.shape} cannot be assigned to a place of shape {shape}.")
-        if self.kind is float:
+        if self._kind is float:
             return given
         if not np.isfinite(given).all():
             raise InputError("An array of whole numbers cannot hold NaN or infinity.")
         return bulk.by_element("trunc", np.trunc, given) if bulk.symbolic(given) else np.trunc(given.real) + 0j
 
     def __len__(self) -> int:
-        return len(self.cells)
+        return len(self._cells)
 
     def __iter__(self) -> Iterator[Any]:
         return map(self.__getitem__, self.axes[0])
@@ -202,25 +202,25 @@ class Indexed(NDArrayOperatorsMixin):
         raise InputError("A whole array is neither true nor false. Test its elements, or use np.where, any or all.")
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        if bulk.symbolic(self.cells):
+        if bulk.symbolic(self._cells):
             float(Symbol(1j))
-        return self.cells.real.astype(dtype or self.kind)
+        return self._cells.real.astype(dtype or self._kind)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
-        return self.on_arrays(ufunc, operands, method, options)
+        return self._on_arrays(ufunc, operands, method, options)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        return self.on_function(function, arguments, options)
+        return self._on_function(function, arguments, options)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("cells", "memory"):
+        if name not in ("_cells", "_memory"):
             raise AttributeError(f"An Indexed array has no {name}.")
-        if isinstance(self.leaf, jax.core.Tracer):
+        if isinstance(self._leaf, jax.core.Tracer):
             raise InputError(UNMARKED)
-        self.cells = np.array(self.leaf, complex, order="C")
-        self.memory = Memory(self.cells)
-        self.memory.born = None  # It may be older than the branch in which it is first used.
-        del self.leaf
+        self._cells = np.array(self._leaf, complex, order="C")
+        self._memory = Memory(self._cells)
+        self._memory.born = None  # It may be older than the branch in which it is first used.
+        del self._leaf
         return getattr(self, name)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -228,8 +228,8 @@ class Indexed(NDArrayOperatorsMixin):
         return _unflatten, (static, leaves)
 
     def __repr__(self) -> str:
-        values = "symbols" if bulk.symbolic(self.cells) else np.array2string(np.asarray(self), separator=", ")
-        return f"Indexed({values}, indices {described(self.starts, self.shape)})"
+        values = "symbols" if bulk.symbolic(self._cells) else np.array2string(np.asarray(self), separator=", ")
+        return f"Indexed({values}, indices {described(self._starts, self.shape)})"
 
 
 def zeros(*axes: Any, integer: bool = False) -> Indexed:
@@ -243,8 +243,8 @@ def wrap(cells: np.ndarray, starts: tuple[int, ...] | None = None, kind: Any = f
         cell = cells.item()
         return Symbol(cell) if cell.imag else (np.float64 if kind is float else kind)(cell.real)
     array = object.__new__(Indexed)
-    array.cells, array.kind = np.ascontiguousarray(cells, complex), kind
-    array.starts, array.memory = starts or (0,) * cells.ndim, Memory(array.cells)
+    array._cells, array._kind = np.ascontiguousarray(cells, complex), kind
+    array._starts, array._memory = starts or (0,) * cells.ndim, Memory(array._cells)
     return array
 
 
@@ -259,9 +259,9 @@ def matching_indices() -> Iterator[None]:
 
 
 def _require_indices(value: Indexed, starts: tuple[int, ...]) -> None:
-    if value.starts != (starts := starts[-value.ndim :]):
+    if value._starts != (starts := starts[-value.ndim :]):
         raise InputError(
-            f"An array with indices {described(value.starts, value.shape)} is assigned to one with "
+            f"An array with indices {described(value._starts, value.shape)} is assigned to one with "
             f"{described(starts, value.shape)}. Slice them alike, or shift one."
         )
 
@@ -273,7 +273,7 @@ def kind_of(value: Any) -> Any:
 
 def cells_of(value: Any) -> np.ndarray:
     if isinstance(value, Indexed):
-        return value.cells
+        return value._cells
     if type(value) is Symbol or isinstance(value, NUMBERS):
         return np.array(cell_of(value), complex)
     if isinstance(value, Unusable):
@@ -306,14 +306,14 @@ def _chosen(shape: tuple[int, ...], starts: tuple[int, ...], symbols: dict[int, 
 
 
 def _flatten(array: Indexed) -> tuple[list[Any], tuple[Any, ...]]:
-    if hasattr(array, "leaf"):
-        return [array.leaf], (array.starts, array.kind)
-    return [array.cells.copy() if bulk.symbolic(array.cells) else np.asarray(array)], (array.starts, array.kind)
+    if hasattr(array, "_leaf"):
+        return [array._leaf], (array._starts, array._kind)
+    return [array._cells.copy() if bulk.symbolic(array._cells) else np.asarray(array)], (array._starts, array._kind)
 
 
 def _unflatten(static: tuple[Any, ...], leaves: Any) -> Indexed:
     array = object.__new__(Indexed)
-    (array.starts, array.kind), (array.leaf,) = static, leaves
+    (array._starts, array._kind), (array._leaf,) = static, leaves
     return array
 
 

@@ -31,9 +31,9 @@ def stop_gradient(value: Any) -> Any:
         return Symbol(current.tape.one("stop_gradient", value.cell))
     if not isinstance(value, Indexed):
         return cut(value) if isinstance(value, jax.Array) else value
-    if not bulk.symbolic(value.cells):
+    if not bulk.symbolic(value._cells):
         return value.copy()
-    return wrap(bulk.by_element("stop_gradient", np.positive, value.cells), value.starts, value.kind)
+    return wrap(bulk.by_element("stop_gradient", np.positive, value._cells), value._starts, value._kind)
 
 
 class elementwise:
@@ -87,7 +87,7 @@ def _common_starts(operands: Any, cells: list[np.ndarray]) -> tuple[int, ...]:
     first = None
     for operand, part in zip(operands, cells, strict=True):
         if part.ndim:
-            own = getattr(operand, "starts", ()), part.shape
+            own = getattr(operand, "_starts", ()), part.shape
             if own != (first := first or own):
                 return _broadcast_starts(operands, cells)
     return first[0] if first else ()
@@ -97,7 +97,7 @@ def _broadcast_starts(operands: Any, cells: list[np.ndarray]) -> tuple[int, ...]
     ndim = max(part.ndim for part in cells)
     found: list[tuple[int | None, int]] = [(None, 1)] * ndim
     for operand, part in zip(operands, cells, strict=True):
-        starts = operand.starts if isinstance(operand, Indexed) else (None,) * part.ndim
+        starts = operand._starts if isinstance(operand, Indexed) else (None,) * part.ndim
         for axis, (first, length) in enumerate(zip(starts, part.shape, strict=True), ndim - part.ndim):
             known, size = found[axis]
             added = length == 1 and not first  # As by a[:, None]
@@ -112,7 +112,7 @@ def _broadcast_starts(operands: Any, cells: list[np.ndarray]) -> tuple[int, ...]
 
 def _mismatch(operands: Any, cells: list[np.ndarray]) -> InputError:
     extents = [
-        f"indices {described(operand.starts, part.shape)}" if isinstance(operand, Indexed) else f"shape {part.shape}"
+        f"indices {described(operand._starts, part.shape)}" if isinstance(operand, Indexed) else f"shape {part.shape}"
         for operand, part in zip(operands, cells, strict=True)
         if part.ndim
     ]
@@ -121,7 +121,7 @@ def _mismatch(operands: Any, cells: list[np.ndarray]) -> InputError:
 
 def _product(left: Any, right: Any) -> Any:
     a, b = cells_of(left), cells_of(right)
-    firsts, seconds = getattr(left, "starts", (0,) * a.ndim), getattr(right, "starts", (0,) * b.ndim)
+    firsts, seconds = getattr(left, "_starts", (0,) * a.ndim), getattr(right, "_starts", (0,) * b.ndim)
     both = isinstance(left, Indexed) and isinstance(right, Indexed)
     if not {a.ndim, b.ndim} <= {1, 2} or a.shape[-1] != len(b) or (both and len(b) and firsts[-1] != seconds[0]):
         raise _mismatch((left, right), [a, b])
@@ -148,7 +148,7 @@ def _where(condition: Any, a: Any, b: Any) -> Any:
 
 
 def _reduced(function: Any, array: Any, axis: int | None = None) -> Any:
-    cells, starts = cells_of(array), list(getattr(array, "starts", ()))
+    cells, starts = cells_of(array), list(getattr(array, "_starts", ()))
     rows = cells.reshape(-1) if axis is None else np.moveaxis(cells, axis, -1)
     remaining = () if axis is None else tuple(np.delete(starts, axis).tolist())
     if not bulk.symbolic(cells):
@@ -173,7 +173,7 @@ def _rearranged(function: Any, arrays: Any, *arguments: Any, **options: Any) -> 
     cells = [cells_of(array) for array in given]
     result = np.array(function(cells if several else cells[0], *_plain(arguments), **options))
     like = next((array for array in given if isinstance(array, Indexed)), None)
-    starts = None if like is None else like.starts if like.ndim == result.ndim else (like.first,) * result.ndim
+    starts = None if like is None else like._starts if like.ndim == result.ndim else (like.first,) * result.ndim
     return wrap(result, starts, int if all(getattr(array, "integer", False) for array in given) else float)
 
 
@@ -193,8 +193,8 @@ HANDLED: dict[Any, Callable[..., Any]] = {
     np.size: lambda array: math.prod(array.shape),
     np.copy: lambda array: array.copy(),
     np.transpose: lambda array: array.T,
-    np.zeros_like: lambda array: wrap(np.zeros(array.shape, complex), getattr(array, "starts", None)),
-    np.ones_like: lambda array: wrap(np.ones(array.shape, complex), getattr(array, "starts", None)),
+    np.zeros_like: lambda array: wrap(np.zeros(array.shape, complex), getattr(array, "_starts", None)),
+    np.ones_like: lambda array: wrap(np.ones(array.shape, complex), getattr(array, "_starts", None)),
 }
 _POSITIONAL = ("arg", "searchsorted", "nonzero", "flatnonzero", "take", "delete", "insert", "put", "copyto", "fill")
 
@@ -217,9 +217,9 @@ def on_function(function: Any, arguments: Any, options: Mapping[str, Any]) -> An
     result = function(*_plain(arguments), **{key: _plain(value) for key, value in options.items()})
     if not isinstance(result, np.ndarray) or not arrays or result.dtype.kind not in "biuf":
         return result
-    alike = [array.starts for array in arrays if array.shape == result.shape]
+    alike = [array._starts for array in arrays if array.shape == result.shape]
     return wrap(result.astype(complex), alike[0] if alike else (arrays[0].first,) * result.ndim, kind_of(result))
 
 
-Symbol.on_arrays = Indexed.on_arrays = staticmethod(on_arrays)
-Symbol.on_function = Indexed.on_function = staticmethod(on_function)
+Symbol._on_arrays = Indexed._on_arrays = staticmethod(on_arrays)
+Symbol._on_function = Indexed._on_function = staticmethod(on_function)

@@ -117,7 +117,7 @@ def _as_range(part: slice, first: int, length: int) -> range:
 
 
 def _offsets(part: Any, first: int, length: int, axis: int, ndim: int) -> np.ndarray:
-    if symbolic(getattr(part, "cells", np.zeros(0, complex))):
+    if symbolic(getattr(part, "_cells", np.zeros(0, complex))):
         raise InputError("Which elements this takes depends on the parameters. Use np.where, or a loop with `if`.")
     indices = np.asarray(part)
     if indices.ndim != 1 or (indices.dtype == bool and len(indices) != length):

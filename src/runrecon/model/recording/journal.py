@@ -188,7 +188,7 @@ def changing(value: Any) -> Any:
 
 
 def changing_item(owner: Any, in_place: bool = False) -> Any:
-    if not current.tape.waiting or getattr(owner, "keeps_journal", False):
+    if not current.tape.waiting or getattr(owner, "_keeps_journal", False):
         return owner
     if isinstance(owner, CONTAINERS):
         if in_place and isinstance(owner, list | dict):

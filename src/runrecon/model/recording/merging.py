@@ -57,17 +57,19 @@ def _unusable(name: str) -> Unusable:
 
 def _chosen_array(test: complex, first: Seen, second: Seen, name: str) -> Indexed:
     a, b = first.array, second.array
-    if a is b or (a.memory is b.memory and np.array_equal(a.memory.places(a.cells), b.memory.places(b.cells))):
+    if a is b or (a._memory is b._memory and np.array_equal(a._memory.places(a._cells), b._memory.places(b._cells))):
         return a
-    merged = wrap(bulk.selected(test, first.cells, second.cells, name), a.starts, a.kind if a.kind is b.kind else float)
+    merged = wrap(
+        bulk.selected(test, first.cells, second.cells, name), a._starts, a._kind if a._kind is b._kind else float
+    )
     for side in a, b:
-        merged.memory.copies(side.memory, side.cells, max(current.tape.frame.f_lineno, 1))
+        merged._memory.copies(side._memory, side._cells, max(current.tape.frame.f_lineno, 1))
     return merged
 
 
 def _alike(test: complex, a: Any, b: Any, name: str) -> Any:
     if isinstance(a, Indexed) and a.axes == b.axes:
-        return _chosen_array(test, Seen(a, a.cells), Seen(b, b.cells), name)
+        return _chosen_array(test, Seen(a, a._cells), Seen(b, b._cells), name)
     if isinstance(a, np.ndarray | jax.Array) and a.shape == b.shape and a.dtype.kind in "biuf":
         return a if np.array_equal(a, b) else wrap(bulk.selected(test, cells_of(a), cells_of(b), name))
     if isinstance(a, list | tuple | Ragged) and len(a) == len(b) and getattr(a, "first", 0) == getattr(b, "first", 0):

@@ -83,7 +83,7 @@ def _merged(path: Path, values: dict[str, Any], names: tuple[str, ...], test: co
 
     def read(variables: dict[str, Any]) -> list[Any]:
         found = [place.read() for place in places] + [variables.get(name, MISSING) for name in differing]
-        return [Seen(value, value.cells.copy()) if isinstance(value, Indexed) else value for value in found]
+        return [Seen(value, value._cells.copy()) if isinstance(value, Indexed) else value for value in found]
 
     own = read(values)
     journal.go_to(path.journal)

@@ -21,7 +21,7 @@ class Ragged(NDArrayOperatorsMixin):
     """
 
     __slots__ = ("first", "rows")
-    keeps_journal = True
+    _keeps_journal = True
 
     def __init__(self, rows: Iterable[Any], first: int = 1) -> None:
         self.rows, self.first = list(rows), whole(first)
@@ -52,7 +52,7 @@ class Ragged(NDArrayOperatorsMixin):
 
     def ravel(self) -> Indexed:
         """A copy of every element, row after row, indexed from 0."""
-        parts = [(row.ravel() if isinstance(row, Ragged) else row).cells.ravel() for row in self.rows]
+        parts = [(row.ravel() if isinstance(row, Ragged) else row)._cells.ravel() for row in self.rows]
         return wrap(np.concatenate([np.zeros(0, complex), *parts]), kind=int if self.integer else float)
 
     def sum(self) -> Any:

@@ -53,7 +53,7 @@ def from_distribution(method: MethodType) -> Callable[..., Any] | None:
 
 def _holds_symbols(values: Any) -> bool:
     leaves = jax.tree.leaves(values, is_recorded)
-    return any(isinstance(x, Symbol) or (isinstance(x, Indexed) and symbolic(x.cells)) for x in leaves)
+    return any(isinstance(x, Symbol) or (isinstance(x, Indexed) and symbolic(x._cells)) for x in leaves)
 
 
 def _listed(value: Any) -> Any:

@@ -20,7 +20,7 @@ def _binary(operation: str, reflected: bool = False) -> Callable[["Symbol", Any]
         elif not isinstance(other, NUMBERS):
             if isinstance(other, list | tuple) or hasattr(other, "shape"):
                 operands = (other, self) if reflected else (self, other)
-                return self.on_arrays(getattr(np, operation), operands)
+                return self._on_arrays(getattr(np, operation), operands)
             return NotImplemented
         if reflected:
             return Symbol(current.tape.one(operation, other, self.cell))
@@ -43,8 +43,8 @@ class Symbol:
     shape, ndim, size = (), 0, 1
 
     # Set by the module of arrays, which builds on this one.
-    on_arrays: ClassVar[Any]
-    on_function: ClassVar[Any]
+    _on_arrays: ClassVar[Any]
+    _on_function: ClassVar[Any]
 
     def __init__(self, cell: complex) -> None:
         self.cell = cell
@@ -76,20 +76,20 @@ class Symbol:
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
         name, cells = ufunc.__name__, []
         if method != "__call__" or options or name not in TRACED:
-            return self.on_arrays(ufunc, operands, method, options)
+            return self._on_arrays(ufunc, operands, method, options)
         for operand in operands:
             if type(operand) is Symbol:
                 cells.append(operand.cell)
             elif isinstance(operand, NUMBERS) or (type(operand) is np.ndarray and not operand.ndim):
                 cells.append(float(operand))
             else:
-                return self.on_arrays(ufunc, operands)
+                return self._on_arrays(ufunc, operands)
         if name == "power" and cells[1] in WHOLE_POWERS:
             return self ** cells[1]
         return Symbol(current.tape.one(name, *cells))
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        return self.on_function(function, arguments, options)
+        return self._on_function(function, arguments, options)
 
     def __bool__(self) -> NoReturn:
         raise InputError(

@@ -48,7 +48,7 @@ def makes_a_term(function: Any) -> bool:
 def stated(make: Callable[..., Any], /, *arguments: Any, **options: Any) -> Stated:
     def held(value: Any) -> Any:
         copied = isinstance(value, Indexed | np.ndarray | list)
-        return wrap(cells_of(value).copy(), getattr(value, "starts", None)) if copied else value
+        return wrap(cells_of(value).copy(), getattr(value, "_starts", None)) if copied else value
 
     term = Stated(make, tuple(map(held, arguments)), {name: held(value) for name, value in options.items()})
     # Arguments of the wrong shape are refused now, while the line is known.
