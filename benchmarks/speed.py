@@ -15,13 +15,16 @@ import subprocess
 import sys
 import tempfile
 import time
+import zlib
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
-from tmb_peer import run_tmb
+from tmb_peer import Peer, running_tmb
 
 import runrecon as rr
 from runrecon import sensitivity
@@ -33,6 +36,7 @@ from runrecon.tables.layout import aligned
 
 MODELS = ["kuskokwim-2023", "kuskokwim-2014", "nushagak"]
 PEER_REFITS = 640  # TMB refits up to this many of each job's first scenarios, in random order.
+SECONDS = 15  # Each comparison goes on for at least this long.
 SCALES = ["scaled", "plain"]  # Of nlminb: by the Hessian's diagonal, and its default
 SAME = 1e-4  # Objectives this close are one optimum.
 MOST_WORSE = 0.05  # Simulated data can have several optima. Ours may be the higher in this share of them.
@@ -72,37 +76,52 @@ def sampled(analysis, device: str) -> tuple[sensitivity.Sensitivity, np.ndarray,
     return result, numbers, jax.tree.map(lambda *leaves: np.concatenate(leaves)[numbers], *stacks)
 
 
-def on_one_core(work, repeats: int) -> float:
-    """Every thread of this process is held to one core, where the system allows that."""
-    if not hasattr(os, "sched_setaffinity"):
-        return seconds(work, repeats)
-    allowed = os.sched_getaffinity(0)
+@contextmanager
+def on_one_core(*others: int):
+    """Every thread of this process and of the others is held to one core, where the system allows that."""
+    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_setaffinity") else set()
 
     def pin(chosen: set) -> None:
-        for thread in Path("/proc/self/task").iterdir():
-            if thread.exists():
-                os.sched_setaffinity(int(thread.name), chosen)
+        for process in (os.getpid(), *others) if allowed else ():
+            for thread in Path(f"/proc/{process}/task").iterdir():
+                if thread.exists():
+                    os.sched_setaffinity(int(thread.name), chosen)
 
-    pin({min(allowed)})
+    pin(set(sorted(allowed)[:1]))
     try:
-        return seconds(work, repeats)
+        yield
     finally:
         pin(allowed)
 
 
-def by_cores(job, device: str, repeats: int) -> tuple[float, float, float]:
-    """The seconds on one core; and how many times as fast all are, for the whole analysis and for its batch alone.
+def beside_tmb(name: str, work, peer: Peer) -> float:
+    """Our mean seconds on one core. The tools take turns on it, since a shared machine's own speed drifts."""
+    times, start = [], time.perf_counter()
+    with on_one_core(peer.process.pid):
+        while len(times) < 3 or time.perf_counter() - start < SECONDS:
+            times.append(seconds(work, 1))
+            peer.work(name, "scaled", max(times[-1], 0.1))
+            peer.work(name, "plain", times[-1] / 4)
+    return statistics.mean(times)
 
-    One and all take turns, since the machine's own speed drifts.
-    """
-    marks, times = [], []
+
+def gains_from_cores(job, device: str) -> np.ndarray:
+    """How many times as fast all cores are as one: for the analysis, its batch, and a control with no serial part."""
+    marks, turns, start = [], [], time.perf_counter()
+    noise = [np.random.default_rng(1).bytes(2**20)] * 2 * cores()
     runner = partial(sensitivity.Runner, device=device, progress=lambda done, total: marks.append(time.perf_counter()))
-    for _ in range(repeats):
-        for timer, workers in (on_one_core, 1), (seconds, None):
-            marks.clear()
-            times += [timer(partial(job, runner=runner(workers=workers)), 1), marks[-1] - marks[0]]
-    one, every = np.reshape(times, (repeats, 2, 2)).swapaxes(0, 1)
-    return float(np.median(one[:, 0])), *np.median(one / every, axis=0)
+
+    def times(workers: int | None) -> np.ndarray:
+        marks.clear()
+        whole = seconds(partial(job, runner=runner(workers=workers)), 1)
+        with ThreadPoolExecutor(cores()) as pool:
+            return np.array([whole, marks[-1] - marks[0], seconds(lambda: list(pool.map(zlib.compress, noise)), 1)])
+
+    while len(turns) < 5 or time.perf_counter() - start < SECONDS:
+        with on_one_core():
+            one = times(1)
+        turns.append(one / times(None))
+    return np.median(turns, axis=0)
 
 
 def whole_process(model: str, device: str, folder: Path) -> dict[str, float]:
@@ -135,34 +154,50 @@ def measure(model: str, device: str, refits: int, folder: Path, built: Path) -> 
     print(f"\n{model}", flush=True)
     jobs = analyses(model, refits if model == MODELS[0] else refits // 4)
     samples = {name: sampled(job, device) for name, job in jobs.items()}
-    peer = run_tmb(model, rr.build(model), {name: sample[2] for name, sample in samples.items()}, built)
+    single, alone = (
+        partial(fit_assembly, open_model(model), find_devices(device)[0]),
+        sensitivity.Runner(device=device, workers=1),
+    )
+    works = {"single": single} | {name: partial(job, runner=alone) for name, job in jobs.items()}
+    with running_tmb(model, rr.build(model), {name: sample[2] for name, sample in samples.items()}, built) as peer:
+        own = {name: beside_tmb(name, work, peer) for name, work in works.items()}
 
-    def row(work: str, name: str, core: float, *others: str) -> list[str]:
-        scaled, plain = (peer[f"{name}.{scale}"].seconds for scale in ("scaled", "plain"))
-        ratios = f"{scaled / core:.1f}", f"{1000 * core:.2f}", f"{1000 * scaled:.2f}", f"{plain / core:.1f}"
-        return [work, *ratios, *others]
+    def row(work: str, name: str, count: int, *others: str) -> list[str]:
+        core, (scaled, plain) = own[name] / count, (peer.timings[name, scale].each for scale in SCALES)
+        return [
+            work,
+            f"{scaled / core:.1f}",
+            f"{1000 * core:.2f}",
+            f"{1000 * scaled:.2f}",
+            f"{plain / core:.1f}",
+            *others,
+        ]
 
-    single = partial(fit_assembly, open_model(model), find_devices(device)[0])
-    agreed = any(abs(single()[0].objective - peer[f"single.{scale}"].objectives[0]) < SAME for scale in SCALES)
-    rows = [row("one fit with SEs", "single", on_one_core(single, 21), "", "", "yes" if agreed else "NO", "")]
+    agreed = any(abs(single()[0].objective - peer.timings["single", scale].objectives[0]) < SAME for scale in SCALES)
+    rows = [row("one fit with SEs", "single", 1, "", "", "yes" if agreed else "NO", "")]
     for name, job in jobs.items():
         result, numbers, _ = samples[name]
         count, converged = len(result.scenarios), result.scenarios["converged"].to_numpy()
-        core, whole, batch = by_cores(job, device, 9 if name == "leave-out" else 5)
+        gains = "; ".join(f"{gain:.2f}" for gain in gains_from_cores(job, device))
         ours, gaps = result.scenarios["objective"].to_numpy(), []
         for scale in SCALES:
-            theirs = peer[f"{name}.{scale}"].objectives
+            theirs = np.array(peer.timings[name, scale].objectives[: numbers.size])
             gaps.append((ours[numbers[: theirs.size]] - theirs)[converged[numbers[: theirs.size]]])
         same, higher, lower = (np.mean(test) for test in (np.abs(gaps[0]) < SAME, gaps[0] >= SAME, gaps[0] <= -SAME))
         agreement = f"{converged.mean():.1%}", f"{same:.1%} of {gaps[0].size}", f"{lower:.1%}; {higher:.1%}"
-        rows.append(row(f"{name} ({count:,})", name, core / count, f"{whole:.2f}; {batch:.2f}", *agreement))
+        rows.append(row(f"{name} ({count:,})", name, count, gains, *agreement))
         agreed &= same + lower > 0 and np.mean(np.concatenate(gaps) >= SAME) <= MOST_WORSE
     header = ["work, one core each", "SCALED TMB / OURS", "ours, ms", "scaled TMB, ms", "default TMB / ours"]
-    print(aligned([*header, f"{cores()} cores / 1; batch", "converged", "same optimum", "ours lower; TMB lower"], rows))
+    print(
+        aligned(
+            [*header, f"{cores()} cores / 1; batch; control", "converged", "same optimum", "ours lower; TMB lower"],
+            rows,
+        )
+    )
 
     process = whole_process(model, device, folder)
     first, later, imports = process["first"], process["later"], process["imports"]
-    print(f"First process: {first:.1f} s, {first / peer['first'].seconds:.2f} of TMB's {peer['first'].seconds:.1f} s")
+    print(f"First process: {first:.1f} s, {first / peer.first:.2f} of TMB's {peer.first:.1f} s")
     print(f"Later processes, changed counts: {later:.2f} s, {later / imports:.2f} times the imports' {imports:.2f} s")
     if model == MODELS[0]:
         print(f"Ten times the years: {ten_times_the_years(model, device):.1f} times the time per refit")

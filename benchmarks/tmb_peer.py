@@ -3,7 +3,9 @@
 import shutil
 import subprocess
 import time
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import jax
@@ -16,10 +18,35 @@ SOURCES = Path(__file__).parent / "tmb"
 FRAMEWORK = "CppAD"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Timing:
-    seconds: float  # for each fit
-    objectives: np.ndarray
+    seconds: float = 0.0
+    objectives: list[float] = field(default_factory=list)  # Of each case in turn, and round again
+
+    @property
+    def each(self) -> float:
+        return self.seconds / len(self.objectives)
+
+
+@dataclass
+class Peer:
+    """A running R, so that the two tools can take turns. `timings` add up by job and scale."""
+
+    process: subprocess.Popen
+    first: float  # The seconds to compile, fit and report
+    timings: dict[tuple[str, str], Timing] = field(default_factory=dict)
+
+    def work(self, job: str, scale: str, seconds: float) -> None:
+        timing = self.timings.setdefault((job, scale), Timing())
+        print(job, scale, len(timing.objectives), seconds, file=self.process.stdin, flush=True)
+        taken, *objectives = self.answer()
+        timing.seconds += taken
+        timing.objectives += objectives
+
+    def answer(self) -> list[float]:
+        if not (line := next((line for line in self.process.stdout if line.startswith("answer")), "")):
+            raise SystemExit("TMB failed.")
+        return [float(word) for word in line.replace("NA", "NaN").split()[1:]]
 
 
 def blocks(model: str, data) -> list[tuple[rr.Observations, bool]]:
@@ -66,8 +93,9 @@ def r_value(value) -> str:
     return f"matrix({text}, {len(array)})" if array.ndim == 2 else text
 
 
-def run_tmb(model: str, problem: rr.Problem, scenarios: dict[str, rr.Problem], folder: Path) -> dict[str, Timing]:
-    """Every job's timings, by name: "first", then "single.plain", "jitter.scaled" and so on.
+@contextmanager
+def running_tmb(model: str, problem: rr.Problem, scenarios: dict[str, rr.Problem], folder: Path) -> Iterator[Peer]:
+    """TMB, with the model taped and fitted, waiting for work.
 
     Args:
         scenarios: For each kind of refit, the problems that runrecon solves, stacked.
@@ -92,12 +120,14 @@ def run_tmb(model: str, problem: rr.Problem, scenarios: dict[str, rr.Problem], f
         np.ascontiguousarray(matrix).tofile(work / f"{job}.bin")
     if not (first := work / "first.out").exists():
         np.array([_rscript(work, name, FRAMEWORK, "first")]).tofile(first)
-    timings = {}
-    _rscript(work, name, FRAMEWORK, "refits")
-    for path in work.glob("*.out"):
-        numbers = np.fromfile(path)
-        timings[path.stem] = Timing(numbers[0], numbers[1:])
-    return timings
+    command, pipes = (
+        ["Rscript", "refit.R", name, FRAMEWORK, "serve"],
+        dict.fromkeys(("stdin", "stdout"), subprocess.PIPE),
+    )
+    with subprocess.Popen(command, cwd=work, text=True, **pipes) as process:
+        peer = Peer(process, np.fromfile(first)[0])
+        peer.answer()
+        yield peer
 
 
 def _rscript(folder: Path, *arguments: str) -> float:

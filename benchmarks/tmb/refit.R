@@ -1,6 +1,6 @@
 # The TMB side of the speed benchmark:  Rscript refit.R MODEL FRAMEWORK JOB
 # Run in a folder that holds MODEL.cpp and the problem.R that speed.py writes.
-# JOB is "first" (compile, fit and report, as a new user would) or "refits".
+# JOB is "first" (compile, fit and report, as a new user would) or "serve" (time what each line of input asks).
 suppressPackageStartupMessages(library(TMB))
 arguments <- commandArgs(trailingOnly = TRUE)
 model <- arguments[1]
@@ -34,40 +34,37 @@ base <- suppressWarnings(with_ses())
 if (arguments[3] == "first") quit()
 
 now <- function() as.numeric(Sys.time())
-record <- function(name, seconds, objectives) writeBin(c(seconds, objectives), paste0(name, ".out"))
 cases <- function(name, rows) matrix(readBin(paste0(name, ".bin"), "double", 1e8), nrow = rows)
-
-for (setting in c("plain", "scaled")) {
-  times <- c()
-  while (length(times) < 15 && sum(times) < 1.5) {
-    start <- now()
-    found <- suppressWarnings(with_ses(setting == "scaled"))
-    times <- c(times, now() - start)
-  }
-  record(paste0("single.", setting), median(times), found$objective)
-}
-
-# Each kind of refit runs with nlminb's default scale and with the base fit's curvature. It takes the cases in
-# turn until they or its seconds run out.
-seconds <- list(plain = 1, scaled = 4)
-scales <- list(plain = rep(1, sum(free)), scaled = sqrt(abs(diag(obj$he(base$par)))))
-timed <- function(name, inputs, refit) {
-  for (setting in names(scales)) {
-    start <- now()
-    objectives <- c()
-    for (i in seq_len(ncol(inputs))) {
-      found <- tryCatch(suppressWarnings(refit(inputs[, i], scales[[setting]])$objective), error = function(e) NaN)
-      objectives <- c(objectives, found)
-      if (now() - start > seconds[[setting]]) break
-    }
-    record(paste0(name, ".", setting), (now() - start) / length(objectives), objectives)
-  }
-}
 changing <- function(name) function(input, scale) {
   obj$env$data[[name]] <- input
   optimum(base$par, scale, phases = max(phase))
 }
-timed("jitter", cases("jitter", length(free)), function(input, scale) optimum(input[free], scale))
-timed("leave-out", cases("leave-out", length(data$y)), changing("w"))
-obj$env$data$w <- data$w
-timed("bootstrap", cases("bootstrap", length(data$y)), changing("y"))
+inputs <- list(single = matrix(0), jitter = cases("jitter", length(free)),
+               "leave-out" = cases("leave-out", length(data$y)), bootstrap = cases("bootstrap", length(data$y)))
+refits <- list(single = function(input, scale) with_ses(setting == "scaled"),
+               jitter = function(input, scale) optimum(input[free], scale),
+               "leave-out" = changing("w"), bootstrap = changing("y"))
+scales <- list(plain = rep(1, sum(free)), scaled = sqrt(abs(diag(obj$he(base$par)))))
+
+# Its first answer says that it is ready. Then a line names a job, nlminb's scale (its default, or the base fit's
+# curvature), the first case, and some seconds. The cases are taken in turn, and round again, for that long.
+# The answer is the time taken and each objective.
+cat("answer 0\n")
+flush(stdout())
+requests <- file("stdin", "r")
+while (length(line <- readLines(requests, 1))) {
+  words <- strsplit(line, " ")[[1]]
+  job <- words[1]
+  setting <- words[2]
+  obj$env$data$y <- as.double(data$y)
+  obj$env$data$w <- as.double(data$w)
+  objectives <- c()
+  start <- now()
+  while (now() - start < as.numeric(words[4])) {
+    input <- inputs[[job]][, (as.numeric(words[3]) + length(objectives)) %% ncol(inputs[[job]]) + 1]
+    found <- tryCatch(suppressWarnings(refits[[job]](input, scales[[setting]])$objective), error = function(e) NaN)
+    objectives <- c(objectives, found)
+  }
+  cat("answer", sprintf("%.17g", c(now() - start, objectives)), "\n")
+  flush(stdout())
+}

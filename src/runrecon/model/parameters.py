@@ -18,7 +18,7 @@ from runrecon.tables.layout import number
 
 FIELDS = ("start", "lower", "upper", "phase", "fixed")  # What settings may change
 ROWS = (*FIELDS, "at_least")
-_NUMBER = (int, float)
+_NUMBERS, _FLAG = {int, float, np.float64}, (bool, np.bool_)
 
 
 class Parameter:
@@ -52,13 +52,16 @@ class Parameter:
         log_of: str = "",
         random: bool = False,
     ) -> None:
-        if not isinstance(random, bool | np.bool_):
+        if not isinstance(random, _FLAG):
             raise InputError(f"random={random!r} must be True or False. It applies to the whole block.")
         self.axes, self.about, self.log_of, self.random = as_axes(axes), about, log_of, bool(random)
         given = start, lower, upper, phase, fixed, at_least
-        self.table = np.empty((len(ROWS), size_of(self.axes)))
-        for i, value in enumerate(given):
-            self.table[i] = value if isinstance(value, _NUMBER) else spread(value, self.axes, ROWS[i]).ravel()
+        if _NUMBERS.issuperset(map(type, given)):  # Leave-out declares every block again for each scenario.
+            self.table = np.array(given, float).repeat(size_of(self.axes)).reshape(len(ROWS), -1)
+        else:
+            self.table = np.empty((len(ROWS), size_of(self.axes)))
+            for i, value in enumerate(given):
+                self.table[i] = value if type(value) in _NUMBERS else spread(value, self.axes, ROWS[i]).ravel()
         if type(phase) is not int and np.any(self.table[FIELDS.index("phase")] % 1 != 0):
             raise InputError(f"phase={phase!r} must be 1, 2, 3 and so on, or negative to fix the parameter.")
 

@@ -21,7 +21,7 @@ def as_axes(axes: Iterable[Iterable[Any]]) -> Axes:
     """Hashable labels for each axis, from any lists, ranges or arrays."""
     result = []
     for axis in axes:
-        if isinstance(axis, str) or not isinstance(axis, Iterable):
+        if type(axis) is not tuple and (isinstance(axis, str) or not isinstance(axis, Iterable)):
             raise InputError(f"Labels must be a list, such as the years, not {axis!r}. Pass values by keyword.")
         labels = tuple(axis)
         if not set(map(type, labels)) <= {int, str}:
@@ -37,7 +37,7 @@ def shape_of(axes: Axes) -> tuple[int, ...]:
 
 
 def size_of(axes: Axes) -> int:
-    return math.prod(shape_of(axes))
+    return math.prod(map(len, axes))
 
 
 @lru_cache(maxsize=1024)
@@ -54,7 +54,7 @@ def element_names(layout: Layout) -> tuple[str, ...]:
 
 def spread(value: Any, axes: Axes, what: str) -> np.ndarray:
     """A new float64 array over the axes, from a number, an array or a mapping from label to number."""
-    if isinstance(value, Mapping):
+    if type(value) is not np.ndarray and isinstance(value, Mapping):
         by_label = {str(label): number for label, number in value.items()}
         if missing := [label for label in element_labels(axes) if label not in by_label]:
             raise InputError(f"{what} has no value for {listing(missing)}. Give one for every label.")
