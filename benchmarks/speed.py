@@ -108,7 +108,7 @@ def beside_tmb(name: str, work, peer: Peer) -> float:
 def gains_from_cores(job, device: str) -> np.ndarray:
     """How many times as fast all cores are as one: for the analysis, its batch, and a control with no serial part."""
     marks, turns, start = [], [], time.perf_counter()
-    noise = [np.random.default_rng(1).bytes(2**20)] * 2 * cores()
+    noise = [np.random.default_rng(1).bytes(2**20)] * 10 * cores()
     runner = partial(sensitivity.Runner, device=device, progress=lambda done, total: marks.append(time.perf_counter()))
 
     def times(workers: int | None) -> np.ndarray:

@@ -51,7 +51,8 @@ class Job:
         with jax.enable_x64(True), jax.default_device(device):
             for offset in range(0, len(numbers), capacity):
                 some = numbers[offset : offset + capacity]
-                problems, refusals = self.scenarios.stacked(some, capacity)
+                with self.scenarios.MAKING:
+                    problems, refusals = self.scenarios.stacked(some, capacity)
                 if self.stamped:
                     refits.stamps.extend(self.scenarios.stamps(problems, refusals, len(some)))
                 for position in sorted({*self._unsettled(problems, some, refits, device), *refusals}):

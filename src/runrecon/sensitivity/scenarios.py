@@ -1,6 +1,7 @@
 """Scenarios: numbered variants of one problem, made only when their turn comes."""
 
 import contextlib
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -32,6 +33,7 @@ class Scenarios(ABC):
     warm: bool
 
     SPILLS: ClassVar[bool] = False  # Their analysis can read its results a column at a time, from disk.
+    MAKING: ClassVar[contextlib.AbstractContextManager[Any]] = contextlib.nullcontext()  # Held during `stacked`
 
     @abstractmethod
     def stacked(self, numbers: range, capacity: int) -> tuple[Problem, dict[int, str]]:
@@ -51,6 +53,9 @@ class OneByOne(Scenarios):
     """Scenarios made by a function of their number."""
 
     make: Callable[[int], Problem]
+
+    # Two threads in Python only hinder each other. In turns, one makes its scenarios while the other refits.
+    MAKING = threading.Lock()
 
     def stacked(self, numbers: range, capacity: int) -> tuple[Problem, dict[int, str]]:
         return self.with_made(repeated(self.base, capacity), dict(enumerate(numbers)))
