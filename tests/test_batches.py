@@ -220,13 +220,20 @@ def test_leaving_out_equals_building_again(model, settings, x64):
         jax.tree.map(assert_array_equal, quick, full)
 
 
-@pytest.mark.parametrize("analysis", [ANALYSES["bootstrap"], partial(sensitivity.jitter, n=3, by_block=True)])
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        partial(ANALYSES["bootstrap"], FISHERY, TABLE),
+        partial(ANALYSES["bootstrap"], states.template, states.table()),
+        partial(sensitivity.jitter, FISHERY, TABLE, n=3, by_block=True),
+    ],
+)
 def test_results_on_disk_equal_those_in_memory(analysis, as_on_a_gpu, monkeypatch, tmp_path):
-    expected = analysis(FISHERY, TABLE)
+    expected = analysis()
     expected.save(tmp_path / "memory")
     monkeypatch.setattr(spilling, "MOST_IN_MEMORY", 0)
     monkeypatch.setattr(spilling, "PIECE_BYTES", 250)
-    result = analysis(FISHERY, TABLE, runner=sensitivity.Runner(chunk=3))
+    result = analysis(runner=sensitivity.Runner(chunk=3))
     result.save(tmp_path / "disk")
     assert repr(result) == repr(expected) and isinstance(vars(result)["runs"], spilling.Deferred)
     for path in (tmp_path / "memory").glob("*.csv"):

@@ -85,6 +85,12 @@ def test_help_does_not_import_jax():
     assert not re.search(rb"\| +(jax|pandas|numpy)\b", run.stderr)
 
 
+def test_a_plain_fit_does_not_import_what_only_random_effects_and_loops_need():
+    script = "import sys, runrecon; runrecon.fit; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True, text=True).stdout.split()
+    assert "runrecon.fitting.search" in loaded and not {"scipy.sparse", "scipy.optimize"} & set(loaded)
+
+
 def test_a_copy_of_a_bundled_template_runs_by_path(command, tmp_path, fitted):
     shutil.copy(bundled.TEMPLATES / "kuskokwim_2023.py", tmp_path / "my river.py")
     assert command("fit", "my river.py")[0] == 0

@@ -15,7 +15,7 @@ from runrecon.admb.inputs import read_inputs
 from runrecon.admb.tolerances import BARRIER
 from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, listing
-from runrecon.fitting.found import Integrated
+from runrecon.fitting.found import WithEffects
 from runrecon.fitting.optimum import Optimum
 from runrecon.fitting.uncertainty import delta_method
 from runrecon.model.assembly import Assembly, assemble
@@ -54,7 +54,7 @@ def joint(found: Optimum, space: Space) -> Joint:
     parameters = {name: where for (name, _), where in zip(space.layout, places, strict=False)}
     blocks = {name: where for (name, _), where in zip(sizes, places, strict=False)} | parameters
     size = outcome.x.size
-    if isinstance(found, Integrated):
+    if isinstance(found, WithEffects):
         own = np.append(space.tied(np.arange(size)), np.arange(size, found.errors.se.size))
         parts = outcome.values()[own], found.slopes[own], found.errors.se[own], found.errors.covariance
         return Joint(blocks, parameters, *parts, lambda chosen: found.given(own[chosen]))

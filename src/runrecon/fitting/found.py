@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +11,6 @@ from runrecon.fitting.kernel import Component, Errors, Outcome
 from runrecon.fitting.uncertainty import covariance
 from runrecon.model.parameters import Space
 from runrecon.model.values import element_labels
-
-if TYPE_CHECKING:  # Only a model with random effects pays for importing what integrates them.
-    from runrecon.fitting.laplace.marginal import Marginal, Point
 
 LAPLACE = "(Laplace)"  # The component that holds log det H / 2 - n log(2 pi) / 2
 
@@ -35,15 +31,12 @@ class Optimum:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Integrated(Optimum):
+class WithEffects(Optimum):
     """Its `outcome` and `verdict` cover the effects too, but their matrices are over the others, theta, alone."""
 
-    outer: Verdict  # On theta
     errors: Errors
     slopes: np.ndarray  # Of the parameters and then the reported values, in theta
     given: Callable[[np.ndarray], np.ndarray]  # The covariance of some of those, by number, at known theta
-    marginal: "Marginal"
-    point: "Point"
 
 
 def dispensable(space: Space, components: list[Component], jacobian: np.ndarray) -> np.ndarray:

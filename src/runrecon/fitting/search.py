@@ -24,7 +24,7 @@ class Near(NamedTuple):
 
     x: np.ndarray
     hessian: np.ndarray
-    only: bool = False  # Where the way leads from there is all that is asked, whether or not it is a minimum.
+    drifting: bool = False  # An end on its way to infinity is an answer too, and calls for no search from the start.
 
 
 def minimize(surface: Surface, space: Space, near: Near | None = None) -> End:
@@ -36,7 +36,7 @@ def minimize(surface: Surface, space: Space, near: Near | None = None) -> End:
             point = region.at(x[region.free])
             if point.value < np.inf:
                 end = _finish(region, point, borrowed=region.part(near.hessian))
-                if end.minimum or near.only:
+                if end.minimum or (near.drifting and not (end.broken | end.short | end.downward).any()):
                     return end
         best = _from_start(surface, space, None)
         if (stranded := _stranded(best, space)).any():

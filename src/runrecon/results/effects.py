@@ -6,21 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from runrecon.fitting.found import Integrated
+from runrecon.fitting.found import Optimum
 from runrecon.fitting.laplace.epsilon import bias
 from runrecon.fitting.laplace.importance import check
 from runrecon.fitting.laplace.joint import merged
 from runrecon.fitting.laplace.one_step import one_step_residuals
+from runrecon.fitting.laplace.optimum import Integrated
 from runrecon.fitting.tabulation import Frame, residuals
 
 
 def with_extras(
-    found: Integrated, tables: dict[str, Frame], settings: Mapping[str, Any]
+    found: Optimum, tables: dict[str, Frame], settings: Mapping[str, Any]
 ) -> tuple[dict[str, Frame], list[str], list[str]]:
     """The tables, and further notices and warnings."""
     wanted, notices, warnings = settings.get("random_effects", {}), list[str](), list[str]()
     asked = [key for key in ("bias_correction", "one_step", "check") if wanted.get(key)]
-    if not asked:
+    if not asked or not isinstance(found, Integrated):
         return tables, [], []
     if found.verdict.reasons:
         return tables, [f"The fit did not converge, so it has no {' or '.join(asked)}."], []

@@ -13,7 +13,7 @@ from runrecon.compiling.indices import check_indices
 from runrecon.compiling.programs import single_threaded_blas
 from runrecon.compiling.tracing import traced
 from runrecon.fitting.diagnosis import refuse_invalid_start
-from runrecon.fitting.found import Integrated
+from runrecon.fitting.found import WithEffects
 from runrecon.fitting.optimum import Optimum, find_optimum
 from runrecon.fitting.statements import refuse_outside_support, subjects
 from runrecon.fitting.tabulation import tabulate
@@ -73,7 +73,7 @@ def fit_assembly(assembly: Assembly, device: Any) -> tuple[Fit, Optimum]:
         found = reviewed(assembly.inputs, problem, found, device)
         outcome, verdict = found.outcome, found.verdict
         tables, notices, warnings = tabulate(found, problem.space, table), list[str](), list[str]()
-        if isinstance(found, Integrated):
+        if isinstance(found, WithEffects):
             from runrecon.results.effects import with_extras  # It imports much of SciPy.
 
             tables, notices, warnings = with_extras(found, tables, assembly.settings)

@@ -15,7 +15,7 @@ from runrecon.fitting.batch.arrow import WIDEST
 from runrecon.fitting.batch.elements import find_elements
 from runrecon.fitting.batch.solver import first_head
 from runrecon.fitting.curvature import Pattern, by_row, probe
-from runrecon.fitting.found import Integrated
+from runrecon.fitting.laplace.optimum import Integrated
 from runrecon.fitting.optimum import Optimum
 from runrecon.model.problem import Problem
 from runrecon.sensitivity.kernel import Batch, Method, Tables, refit, refit_batch

@@ -1,6 +1,7 @@
 """A bootstrap's data sets where there are random effects: new effects first, and then observations given them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from runrecon.model.observations import with_values
 from runrecon.model.problem import Problem, changed
 from runrecon.sensitivity.scenarios import Scenarios, repeated
 from runrecon.sensitivity.simulation import draw
+from runrecon.sensitivity.spilling import matrix, pieces
 
 
 @dataclass(frozen=True)
@@ -20,12 +22,20 @@ class Redrawn(Scenarios):
     effects: Redrawing
     seed: int
 
-    def truths(self, numbers: range) -> np.ndarray:
+    SPILLS = True
+
+    def truths(self) -> Any:
         """For each data set, the parameters that it was drawn from and what is reported from them."""
+        result = matrix(self.count, self._truths(range(1))[0], spill=True)
+        for piece in pieces(self.count, result.shape[1]):
+            result[piece] = self._truths(range(self.count)[piece])
+        return result
+
+    def _truths(self, numbers: range) -> np.ndarray:
         return np.hstack(self.effects.draw(self.base, self.seed, numbers, find_devices("cpu")[0]))
 
     def stacked(self, numbers: range, capacity: int) -> tuple[Problem, dict[int, str]]:
-        each, keys = self.truths(numbers)[:, : self.base.space.start.size], [np.array([self.seed, i]) for i in numbers]
+        each, keys = self._truths(numbers)[:, : self.base.space.start.size], [np.array([self.seed, i]) for i in numbers]
         observe = program(_observe, (), self.base, (self.base, each[0], keys[0]), find_devices("cpu")[0])
         sets = [observe(self.base, x, key) for x, key in zip(each, keys, strict=True)]
         drawn = zip(*sets, *sets[-1:] * (capacity - len(sets)), strict=True)

@@ -13,8 +13,8 @@ import numpy as np
 
 from runrecon.compiling.programs import single_threaded_blas
 from runrecon.errors import InputError
-from runrecon.fitting.found import Integrated
 from runrecon.fitting.laplace.held import refit_held
+from runrecon.fitting.laplace.optimum import Integrated
 from runrecon.model.loading import blaming
 from runrecon.model.problem import Problem, changed
 from runrecon.model.template import Template

@@ -36,7 +36,8 @@ def deciding_bounds(inputs: Inputs, problem: Problem, found: Optimum, device: An
 
     def refit(**fields: np.ndarray) -> Outcome:
         onward = replace(space, **{"start": outcome.x, "phase": np.minimum(space.phase, 1), **fields})
-        return find_optimum(changed(problem, space=onward), device, Near(onward.start, outcome.hessian, True)).outcome
+        near = Near(onward.start, outcome.hessian, drifting=True)
+        return find_optimum(changed(problem, space=onward), device, near).outcome
 
     def change(other: Outcome) -> float:
         with np.errstate(all="ignore"):

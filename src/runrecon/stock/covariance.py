@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from runrecon.fitting.found import Integrated
+from runrecon.fitting.found import WithEffects
 from runrecon.fitting.optimum import Optimum
 from runrecon.fitting.tabulation import Frame
 
@@ -18,7 +18,7 @@ def escapement_covariance(found: Optimum, tables: dict[str, Frame]) -> dict[str,
     rows = np.flatnonzero(tables["reported"]["quantity"] == "escapement")[known]
     slopes = np.nan_to_num(found.outcome.jacobian[rows])
     part = slopes @ found.covariance @ slopes.T
-    if isinstance(found, Integrated) and rows.size:
+    if isinstance(found, WithEffects) and rows.size:
         part += found.given(found.outcome.x.size + rows)
     matrix = np.full((known.size, known.size), np.nan)
     matrix[np.ix_(known, known)] = (part + part.T) / 2

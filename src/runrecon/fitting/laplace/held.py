@@ -14,14 +14,13 @@ import jax
 import numpy as np
 
 from runrecon.fitting.convergence import judge
-from runrecon.fitting.found import Integrated
 from runrecon.fitting.laplace import kernels
 from runrecon.fitting.laplace.calling import Caller
 from runrecon.fitting.laplace.explanations import inner_failure
 from runrecon.fitting.laplace.joint import merged, observed
 from runrecon.fitting.laplace.marginal import Marginal
 from runrecon.fitting.laplace.modes import Mode, Modes
-from runrecon.fitting.laplace.optimum import describe, flattened
+from runrecon.fitting.laplace.optimum import Integrated, describe, flattened
 from runrecon.fitting.search import Near, minimize
 from runrecon.model.problem import LAST_PHASE, Problem
 

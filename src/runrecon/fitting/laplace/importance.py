@@ -16,9 +16,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
 from runrecon.errors import listing
-from runrecon.fitting.found import Integrated
 from runrecon.fitting.laplace.factorization import Factor, correlate
 from runrecon.fitting.laplace.kernels import Plan, joint_slopes
+from runrecon.fitting.laplace.optimum import Integrated
 from runrecon.model.problem import Problem
 
 BATCHES = 10  # Their spread gives the Monte Carlo errors.

@@ -18,11 +18,11 @@ from jax import Array, lax
 from scipy.interpolate import PchipInterpolator
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
-from runrecon.fitting.found import Integrated
 from runrecon.fitting.kernel import Component
 from runrecon.fitting.laplace.calling import Caller
 from runrecon.fitting.laplace.joint import values
 from runrecon.fitting.laplace.modes import Modes
+from runrecon.fitting.laplace.optimum import Integrated
 from runrecon.model.likelihood import Term
 from runrecon.model.observations import replaced
 from runrecon.model.problem import Problem, changed

@@ -5,7 +5,7 @@ through the modes (Kass and Steffey 1989).
 """
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,10 +15,10 @@ from jax import Array
 
 from runrecon.compiling.options import ONCE, compiled_with
 from runrecon.errors import listing
-from runrecon.fitting.convergence import judge, with_doubts
+from runrecon.fitting.convergence import Verdict, judge, with_doubts
 from runrecon.fitting.curvature import probe
 from runrecon.fitting.ending import End
-from runrecon.fitting.found import LAPLACE, Integrated, dispensable
+from runrecon.fitting.found import LAPLACE, WithEffects, dispensable
 from runrecon.fitting.kernel import Component, Errors, Outcome, Reported, component
 from runrecon.fitting.laplace import kernels
 from runrecon.fitting.laplace.explanations import singular, with_effects
@@ -35,6 +35,15 @@ from runrecon.fitting.search import Near, inspect, minimize
 from runrecon.fitting.surface import unit_scale
 from runrecon.fitting.uncertainty import covariance, covariance_with, delta_method
 from runrecon.model.problem import LAST_PHASE, Problem, changed
+
+
+@dataclass(frozen=True, kw_only=True)
+class Integrated(WithEffects):
+    """With what is needed to go on computing at the optimum."""
+
+    outer: Verdict  # On theta
+    marginal: Marginal
+    point: Point
 
 
 def integrate(problem: Problem, device: Any, near: Near | None = None, at: np.ndarray | None = None) -> Integrated:

@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from runrecon.errors import listing
-from runrecon.fitting.found import Integrated
 from runrecon.fitting.laplace.calling import Caller
 from runrecon.fitting.laplace.factorization import Factor, correlate, factorize
 from runrecon.fitting.laplace.joint import merged, reported, values
 from runrecon.fitting.laplace.kernels import Plan
 from runrecon.fitting.laplace.modes import Modes
+from runrecon.fitting.laplace.optimum import Integrated
 from runrecon.fitting.laplace.ordering import Tiling
 from runrecon.model.likelihood import ParameterTerm, Term
 from runrecon.model.problem import Problem, changed, total

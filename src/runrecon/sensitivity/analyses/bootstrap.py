@@ -8,7 +8,7 @@ import pandas as pd
 
 from runrecon.compiling.devices import cores
 from runrecon.errors import listing, whole_number
-from runrecon.fitting.found import Integrated
+from runrecon.fitting.laplace.optimum import Integrated
 from runrecon.fitting.laplace.redrawing import plan_redrawing
 from runrecon.fitting.uncertainty import interval
 from runrecon.model.loading import ModelSource, blaming
@@ -60,7 +60,7 @@ def bootstrap(
     if isinstance(study.base, Integrated):
         with blaming(assembly.inputs.model.path):
             scenarios = Redrawn(assembly.problem, n, seed, True, plan_redrawing(study.base), seed)
-            refits, truths = study.refit(scenarios, with_se=True), scenarios.truths(range(n))
+            refits, truths = study.refit(scenarios, with_se=True), scenarios.truths()
         study.notices += scenarios.effects.notices
         study.warnings += scenarios.effects.warnings
         errors = {f"{name}_true": (truths, where) for name, where in study.yearly.items()}
