@@ -125,18 +125,18 @@ def gains_from_cores(job, device: str) -> np.ndarray:
 
 
 def whole_process(model: str, device: str, folder: Path) -> dict[str, float]:
-    environment = os.environ | {"RUNRECON_CACHE": str(folder / f"cache-{model}")}
-    run = partial(subprocess.run, env=environment, cwd=folder, capture_output=True, check=True)
     command = [sys.executable, "-m", "runrecon", "fit", model, "--device", device]
-    first = seconds(partial(run, command), 1)
-    times = {"later": [], "imports": []}
-    for i in range(1, 4):
+    times = {"first": [], "later": [], "imports": []}
+    for i in range(1, 6):
+        environment = os.environ | {"RUNRECON_CACHE": str(folder / f"cache-{model}-{i}")}
+        run = partial(subprocess.run, env=environment, cwd=folder, capture_output=True, check=True)
+        times["first"].append(seconds(partial(run, command), 1))
         data = rr.example_data(model)
         data[data.filter(regex=r"^a\.").columns] += i
         data.to_csv(folder / "changed.csv", index=False)
         times["later"].append(seconds(partial(run, [*command, "changed.csv"]), 1))
         times["imports"].append(seconds(partial(run, [sys.executable, "-c", "import jax, pandas, equinox"]), 1))
-    return {"first": first} | {name: statistics.median(values) for name, values in times.items()}
+    return {name: statistics.median(values) for name, values in times.items()}
 
 
 def ten_times_the_years(model: str, device: str) -> float:
@@ -144,7 +144,7 @@ def ten_times_the_years(model: str, device: str) -> float:
     long = pd.concat([data.assign(Year=data["Year"] + len(data) * i) for i in range(10)])
     times = []
     for table in data, long:
-        work = partial(sensitivity.bootstrap, model, table, n=512, runner=runner)
+        work = partial(sensitivity.bootstrap, model, table, n=1024, runner=runner)
         work(n=2)
         times.append(seconds(work, 1))
     return times[1] / times[0]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from runrecon.compiling.options import ONCE, compiled_with
 from runrecon.compiling.programs import Program, program
 from runrecon.fitting.surface import Point, Region
 from runrecon.model.parameters import Space
@@ -36,6 +37,12 @@ def _propose(rows: Array, count: Array) -> Array:
     return solver.update(z, state, (lower, upper)).params
 
 
+@compiled_with(ONCE)
+def _propose_narrow(rows: Array, count: Array) -> Array:
+    """At the least width, optimizing doubles the time to compile and makes it no faster."""
+    return _propose(rows, count)
+
+
 def _width(size: int) -> int:
     return next(width for power in range(7, 64, 2) if (width := 2**power) >= size)
 
@@ -45,7 +52,8 @@ def _proposer(width: int) -> Program:
     template = Template(parameters=lambda data, c: {}, objective=lambda p, data, c: {})
     none = np.zeros(0)
     no_model = Problem(template, (), Values((), ()), Space((), none, none, none, none.astype(int)), ())
-    return program(_propose, (), no_model, (np.zeros((4 + 2 * HISTORY, width)), np.array(0)), jax.devices("cpu")[0])
+    kernel = _propose_narrow if width == _width(0) else _propose
+    return program(kernel, (), no_model, (np.zeros((4 + 2 * HISTORY, width)), np.array(0)), jax.devices("cpu")[0])
 
 
 def proposer(size: int) -> Program:

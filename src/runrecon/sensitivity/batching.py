@@ -64,7 +64,7 @@ class Batching:
         memory = (device.memory_stats() or {}).get("bytes_limit", UNKNOWN_MEMORY)
         return min(1 << max((memory // 2 // self._known["bytes"]).bit_length() - 1, 0), MOST_SIDE_BY_SIDE)
 
-    def _ready(self, device: Any) -> tuple[Program, list[Any], Any]:
+    def ready(self, device: Any) -> tuple[Program, list[Any], Any]:
         """The program; and on the device, the leaves of the problem repeated, and the head start found on it."""
         if device not in self._known:
             head, problems = first_head(self.x, self.method.pattern), repeated(self.problem, self.capacity(device))
@@ -78,7 +78,7 @@ class Batching:
         return self._known[device]
 
     def __call__(self, problems: Problem, count: int, warm: bool, with_se: bool, device: Any) -> Batch:
-        batch, placed, (tables, head) = self._ready(device)
+        batch, placed, (tables, head) = self.ready(device)
         leaves = [
             there if leaf.strides[0] == 0 and leaf.ctypes.data == own.ctypes.data else np.ascontiguousarray(leaf)
             for leaf, own, there in zip(jax.tree.leaves(problems), jax.tree.leaves(self.problem), placed, strict=True)

@@ -97,7 +97,8 @@ def _shares(done: np.ndarray, workers: int, job: Job, device: Any) -> list[range
     """Several chunks for each worker. The last ones get smaller, so that none is left idle for long at the end."""
     capacity, left, chunks = job.capacity(device), int(np.sum(~done)), []
     most = min(capacity * math.ceil(left / (8 * workers * capacity)), max(LARGEST_CHUNK, capacity))
-    least = capacity if workers == 1 or batching.side_by_side(device.platform) else math.ceil(capacity / 8)
+    least = math.ceil(capacity / (2 if job.scenarios.warm else 8))  # Less would cost more to hand over than to refit.
+    least = capacity if workers == 1 or batching.side_by_side(device.platform) else least
     for rest in _missing(done, max(done.size, 1)):
         while rest:
             size = min(max(left // (2 * workers), least), most)
@@ -119,6 +120,8 @@ def _run_here(job: Job, chunks: list[range], devices: list[Any], workers: int) -
         finally:
             places.put(device)
 
+    if chunks and job.batching and len(devices) == 1:
+        job.batching.ready(devices[0])  # Or else each thread would begin with that.
     waiting = iter(chunks)
     running: set[Future[Refits]] = set()
     pool = ThreadPoolExecutor(workers)
