@@ -138,6 +138,13 @@ def test_a_refit_is_reviewed_for_a_bound_that_the_base_fit_was_harmlessly_on(mon
 
 
 @slow
+def test_a_refit_that_leaves_years_open_is_reviewed_at_its_optimum():
+    reason = sensitivity.leave_out("nushagak", groups={"sonar": "didson"}).scenarios["reason"][0]
+    single = rr.fit("nushagak", None, {"leave_out": {"didson": "all"}})
+    assert reason.split(".")[0] == single.reasons[0].split(".")[0] and "stopped short" not in reason
+
+
+@slow
 def test_refits_are_reviewed_too():
     result = sensitivity.leave_out(K23, groups={"runs": "In.river", "weir": "w.tak"})
     assert list(result.scenarios["converged"]) == [False, True]

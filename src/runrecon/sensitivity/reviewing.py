@@ -5,7 +5,8 @@ import numpy as np
 
 from runrecon.compiling.devices import find_devices
 from runrecon.compiling.programs import single_threaded_blas
-from runrecon.fitting.optimum import look_at
+from runrecon.fitting.optimum import find_optimum
+from runrecon.fitting.search import Near
 from runrecon.model.loading import blaming
 from runrecon.sensitivity.job import Refits
 from runrecon.sensitivity.scenarios import OneByOne
@@ -15,14 +16,15 @@ from runrecon.stock.review import in_doubt, reviewed
 
 def refit_and_review(study: Study, scenarios: OneByOne, with_se: bool) -> Refits:
     refits, inputs, device = study.refit(scenarios, with_se), study.assembly.inputs, find_devices(study.fit.device)[0]
-    results, size = refits.results, scenarios.base.space.start.size
+    results, base, size = refits.results, study.base.outcome, scenarios.base.space.start.size
     components = dict(zip(study.fit.components, results.components.T, strict=True))
     doubtful = in_doubt(inputs, scenarios.base, components, results.values[:, :size], results.on_bound)
     doubtful &= ~np.isnan(results.values).all(axis=1)
     with blaming(inputs.model.path), jax.enable_x64(True), single_threaded_blas():
         for number in np.flatnonzero(doubtful).tolist():
             problem, x = scenarios.make(number), results.values[number, :size]
-            found = look_at(problem, np.where(np.isnan(x), problem.space.start, x), device)
+            # What the data leave open has no value in the results, so the search must find one again.
+            found = find_optimum(problem, device, Near(np.where(np.isnan(x), base.x, x), base.hessian))
             if (verdict := reviewed(inputs, problem, found, device).verdict) is not found.verdict:
                 refits.reasons[number] = " ".join(verdict.reasons)
                 results.converged[number], results.values[number] = False, np.nan
