@@ -32,7 +32,7 @@ class Runner:
     Attributes:
         device: "cpu" or "gpu". Every device of that kind is used.
         workers: Chunks to run at once. By default, one for each core or device.
-        chunk: Refits in a chunk, the unit of progress and of resuming. By default, up to 512.
+        chunk: Refits in a chunk, the unit of progress and of resuming. By default, up to 512, or a GPU's batch.
         scheduler: The address of a Dask scheduler, to run the chunks there.
         checkpoint: A folder that keeps finished chunks. The same call goes on from them.
         progress: Called with the refits done and their total, first and after each chunk.
