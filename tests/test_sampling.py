@@ -71,9 +71,9 @@ def test_nushagaks_prior_is_flat_in_its_log_escapement_and_log_harvests(x64):
 
 
 def test_the_command_on_kuskokwim(command, tmp_path):
-    status, out, _ = command("sample", "kuskokwim-2023", "-n", 250, "--warmup", 200, "--chains", 2, "-o", "out")
+    status, out, _ = command("sample", "kuskokwim-2023", "-n", 800, "--warmup", 400, "--chains", 2, "-o", "out")
     draws = pd.read_csv(tmp_path / "out" / "draws.csv")
-    assert status == 0 and "largest R-hat" in out and len(draws) == 500
+    assert status == 0 and "largest R-hat" in out and len(draws) == 1600
     assert (draws["run[2023]"] - draws["escapement[2023]"]).to_numpy() == pytest.approx(37_377)
     assert draws["log_trun[2023]"].std() == pytest.approx(0.115, rel=0.25)
     assert draws["run[1980]"].max() <= 500_000
