@@ -154,10 +154,8 @@ def measure(model: str, device: str, refits: int, folder: Path, built: Path) -> 
     print(f"\n{model}", flush=True)
     jobs = analyses(model, refits if model == MODELS[0] else refits // 4)
     samples = {name: sampled(job, device) for name, job in jobs.items()}
-    single, alone = (
-        partial(fit_assembly, open_model(model), find_devices(device)[0]),
-        sensitivity.Runner(device=device, workers=1),
-    )
+    single = partial(fit_assembly, open_model(model), find_devices(device)[0])
+    alone = sensitivity.Runner(device=device, workers=1)
     works = {"single": single} | {name: partial(job, runner=alone) for name, job in jobs.items()}
     with running_tmb(model, rr.build(model), {name: sample[2] for name, sample in samples.items()}, built) as peer:
         own = {name: beside_tmb(name, work, peer) for name, work in works.items()}

@@ -120,11 +120,8 @@ def running_tmb(model: str, problem: rr.Problem, scenarios: dict[str, rr.Problem
         np.ascontiguousarray(matrix).tofile(work / f"{job}.bin")
     if not (first := work / "first.out").exists():
         np.array([_rscript(work, name, FRAMEWORK, "first")]).tofile(first)
-    command, pipes = (
-        ["Rscript", "refit.R", name, FRAMEWORK, "serve"],
-        dict.fromkeys(("stdin", "stdout"), subprocess.PIPE),
-    )
-    with subprocess.Popen(command, cwd=work, text=True, **pipes) as process:
+    command = ["Rscript", "refit.R", name, FRAMEWORK, "serve"]
+    with subprocess.Popen(command, cwd=work, text=True, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         peer = Peer(process, np.fromfile(first)[0])
         peer.answer()
         yield peer

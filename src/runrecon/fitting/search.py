@@ -9,7 +9,7 @@ from runrecon.fitting.balance import balanced
 from runrecon.fitting.descent import descend
 from runrecon.fitting.ending import End, assess
 from runrecon.fitting.quasi_newton import short_round
-from runrecon.fitting.surface import ON_BOUND, Point, Region, Surface, unit_scale
+from runrecon.fitting.surface import ON_BOUND, Point, Region, Surface, outward, unit_scale
 from runrecon.model.parameters import Space
 from runrecon.model.problem import LAST_PHASE
 
@@ -72,8 +72,7 @@ def _is_sound(end: End, space: Space) -> bool:
 
 
 def _is_cornered(end: End, space: Space) -> bool:
-    pressing = np.where(end.gradient > 0, end.x <= space.lower, (end.gradient < 0) & (end.x >= space.upper))
-    return bool(pressing[space.phase > 0].any())
+    return bool(outward(end.x, end.gradient, space.lower, space.upper)[space.phase > 0].any())
 
 
 def _stranded(end: End, space: Space) -> np.ndarray:

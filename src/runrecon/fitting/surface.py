@@ -69,8 +69,7 @@ class Region:
         return submatrix(matrix, self.free)
 
     def outward(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """Which parameters are on a bound, with the way down beyond it."""
-        return np.where(gradient > 0, x <= self.lower, (gradient < 0) & (x >= self.upper))
+        return outward(x, gradient, self.lower, self.upper)
 
     def pressed(self, point: Point, hessian: np.ndarray) -> np.ndarray:
         """Which parameters a bound holds with more than rounding error. A flat valley can end on one without."""
@@ -79,6 +78,11 @@ class Region:
             noise = PRESSING * np.nan_to_num(np.abs(hessian[pressed]), posinf=0.0) @ self.size(point.x)
             pressed[pressed] = np.abs(point.gradient[pressed]) > noise
         return pressed | (self.lower == self.upper)
+
+
+def outward(x: np.ndarray, gradient: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Which parameters are on a bound, with the way down beyond it."""
+    return np.where(gradient > 0, x <= lower, (gradient < 0) & (x >= upper))
 
 
 def submatrix(matrix: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -62,8 +62,8 @@ class Layout:
 
     def _scenarios(self, some: slice) -> pd.DataFrame:
         results, numbers = self.found.results, self.found.numbers[some]
-        on_bound, marked = [""] * len(numbers), np.nonzero(results.on_bound[some])
-        for number, i in zip(*(part.tolist() for part in marked), strict=True):
+        on_bound = [""] * len(numbers)
+        for number, i in zip(*np.nonzero(results.on_bound[some]), strict=True):
             on_bound[number] = f"{on_bound[number]} {self.names[i]}".lstrip()
         return pd.DataFrame(
             {

@@ -37,9 +37,8 @@ class Simulated(Scenarios):
             jax.default_device.value if isinstance(jax.default_device.value, jax.Device) else find_devices("cpu")[0]
         )
         arguments = self.base, self.x, np.array(self.seed), numbers.start + np.arange(capacity), np.array(len(numbers))
-        drawn = program(_draw_batch, (batching.side_by_side(device.platform),), self.base, arguments, device)(
-            *arguments
-        )
+        static = (batching.side_by_side(device.platform),)
+        drawn = program(_draw_batch, static, self.base, arguments, device)(*arguments)
         problems = repeated(self.base, capacity)
         return changed(problems, data=with_values(problems.data, drawn)), {}
 

@@ -93,13 +93,17 @@ class Study:
             refuse_change(self.assembly.problem, self._model)
             return plan_batching(problem, self.base, components, device, self.runner.device, count)
 
+    def _own_batching(self, count: int) -> tuple[Batching | None, int]:
+        """Planned for the first scenarios, and kept for any that follow."""
+        if self._own is None:
+            self._own = self.batching(self.assembly.problem, 0, count), 0
+        return self._own
+
     def refit(
         self, scenarios: Scenarios, with_se: bool = False, other: tuple[Batching | None, int] | None = None
     ) -> Refits:
         """`other` is for scenarios of another problem than the base fit's: its batching and its extra components."""
-        if other is None:
-            other = self._own = self._own or (self.batching(self.assembly.problem, 0, scenarios.count), 0)
-        inputs, (batching, extra) = self.assembly.inputs, other
+        inputs, (batching, extra) = self.assembly.inputs, other or self._own_batching(scenarios.count)
         with blaming(inputs.model.path):
             refuse_change(self.assembly.problem, self._model)
             stamped = bool(self.runner.checkpoint)

@@ -79,10 +79,8 @@ def _run_slopes(outcome: Outcome) -> np.ndarray:
 
 def _deciding(side: str, where: np.ndarray, problem: Problem, outcome: Outcome, lifted: Outcome, whose: str) -> str:
     names = np.array(problem.space.names)[where]
-    block, directly = (
-        problem.space.blocks[where][0],
-        _run_slopes(outcome)[:, where[~problem.space.is_random]].any(axis=1),
-    )
+    block = problem.space.blocks[where][0]
+    directly = _run_slopes(outcome)[:, where[~problem.space.is_random]].any(axis=1)
     if directly.any() and directly.size == len(problem.rows):
         fish = outcome.values()[outcome.x.size :][_runs(outcome)][directly]
         ends = " to ".join(dict.fromkeys(map(number, (fish.min(), fish.max()))))

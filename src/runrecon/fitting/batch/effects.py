@@ -17,7 +17,7 @@ from runrecon.fitting.batch.secant import Place
 from runrecon.fitting.batch.solver import Head, Solution, solve
 from runrecon.fitting.curvature import Pattern, probe
 from runrecon.fitting.laplace import factorization, kernels
-from runrecon.fitting.laplace.explanations import GONE, INFLATION, SKEW
+from runrecon.fitting.laplace.explanations import GONE, regular
 from runrecon.fitting.laplace.joint import HALF_LOG_2PI, joined, part, reported, values
 from runrecon.fitting.laplace.kernels import Plan
 from runrecon.fitting.laplace.marginal import CANCELLED, TRIAL_STEPS
@@ -63,9 +63,9 @@ def fit_with_effects(problem: Problem, plan: Plan, head: Head, with_se: Array) -
     direction = probe(mode.u.size) * lax.rsqrt(mode.diagonal)
     exact = kernels.product(problem, theta, mode.u, jnp.zeros_like(theta), direction).u
     whole = jnp.abs(factorization.solve(plan.tiling, mode.factor, exact) - direction) < AGREEMENT * direction
-    regular = (mode.variances * mode.diagonal < INFLATION) & (mode.multiplier**2 < SKEW**2 * mode.variances)
+    sound = regular(mode.diagonal, mode.variances, mode.multiplier)
     inside = (effects.phase == 0) | ((effects.lower < mode.u) & (mode.u < effects.upper))
-    settled = solution.minimum & ~step.idle.any() & jnp.all(whole & regular & inside)
+    settled = solution.minimum & ~step.idle.any() & jnp.all(whole & sound & inside)
     terms = problem.terms(values(problem, theta, mode.u)).values()
     return Found(
         solution,

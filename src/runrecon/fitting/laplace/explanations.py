@@ -1,6 +1,7 @@
 """What can go wrong with random effects, in words that name the block."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -91,8 +92,12 @@ def with_effects(verdict: Verdict, marginal: Marginal, point: Point, value: floa
 def singular(marginal: Marginal, point: Point) -> np.ndarray:
     """The effects in which the Hessian at a mode is positive definite in name only."""
     diagonal = marginal.modes.structure.plan.diagonal
-    inflation = point.inverse[diagonal] * point.mode.at.entries[diagonal]
-    return ~((inflation < INFLATION) & (point.multiplier**2 < SKEW**2 * point.inverse[diagonal]))
+    return ~regular(point.mode.at.entries[diagonal], point.inverse[diagonal], point.multiplier)
+
+
+def regular(curvatures: Any, variances: Any, multiplier: Any) -> Any:
+    """The effects that are not `singular`, from the diagonals of H and of its inverse. They may be traced."""
+    return (variances * curvatures < INFLATION) & (multiplier**2 < SKEW**2 * variances)
 
 
 def _collapsed(verdict: Verdict, marginal: Marginal, point: Point) -> list[tuple[str, bool]]:
