@@ -1,14 +1,12 @@
-"""Declarations: ADMB's objects, and the variables of C++."""
+"""Declarations: ADMB's objects."""
 
 from dataclasses import replace
 
 from runrecon.admb.naming import attribute
 from runrecon.admb.porting import kinds, syntax
-from runrecon.admb.porting.expressions import Expressions
-from runrecon.admb.porting.operators import literal
-from runrecon.admb.porting.scope import Code, Unit, Untranslatable, joined, kind_of, quoted
+from runrecon.admb.porting.scope import Code, Unit, Untranslatable, joined, quoted
 from runrecon.admb.porting.steps import FIT, Variable
-from runrecon.admb.porting.syntax import Expression
+from runrecon.admb.porting.variables import Variables, declared
 
 _TYPES = {"0": "int", "number()": "float", '""': "str"}
 _REPORTED = ("sdreport_", "likeprof_")
@@ -30,7 +28,7 @@ def declare_shared(unit: Unit, section: syntax.Section) -> None:
             unit.objects.setdefault(statement.name, statement)
             found = [Variable(None, statement.name, "", kind, True, statement.keyword * special, loose)]
         elif isinstance(statement, syntax.Declare) and statement.shared:
-            found = [_variable(item, None, {}) for item in statement.declarators]
+            found = [declared(item, None, {}) for item in statement.declarators]
         else:
             continue
         table = unit.globals if section.keyword == "GLOBALS_SECTION" else unit.members
@@ -41,84 +39,7 @@ def declare_shared(unit: Unit, section: syntax.Section) -> None:
             table.setdefault(variable.name, replace(variable, key=code, code=code, shared=True))
 
 
-def _variable(item: syntax.Declarator, key: object, types: dict[str, kinds.Kind]) -> Variable:
-    kind = kind_of(item.type, types, len(item.lengths))
-    loose = item.value is None and not item.lengths and len(item.arguments) in range(0, 2 * kind.rank, 2)
-    reference = item.type.reference or item.type.name == "prevariable"
-    return Variable(key, item.name, "", kind, loose=loose, reference=reference)
-
-
-class Declarations(Expressions):
-    def parameters(self) -> None:
-        source = self.routine.source
-        for i, item in enumerate(source.parameters if isinstance(source, syntax.Function) else ()):
-            variable = _variable(item, (self.routine.key, i), self.routine.types)
-            variable = replace(variable, code=self.local_name(item.name or "unused", variable.key), loose=False)
-            self.blocks[0][item.name or str(i)] = variable
-            self.routine.parameters.append(variable)
-            if not variable.kind.variable:
-                self.unit.found.plain.add(variable)
-        if isinstance(source, syntax.Section) and source.keyword == "REPORT_SECTION":
-            self.routine.parameters.append(Variable("report", "report", "report", kinds.OUTPUT))
-            self.blocks[0]["report"] = self.routine.parameters[0]
-
-    def local(self, item: syntax.Declarator, shared: bool = False, kind: kinds.Kind | None = None) -> Variable:
-        if shared and (found := self.find(item.name)):
-            return found
-        variable = _variable(item, (self.routine.key, id(item)), self.routine.types)
-        return replace(variable, code=self.local_name(item.name, variable.key), kind=kind or variable.kind)
-
-    def declare(self, item: syntax.Declarator, shared: bool) -> None:
-        variable = self.local(item, shared)
-        node = item.value
-        if node is None and len(item.arguments) == 1 and (variable.kind.numeric or variable.kind == kinds.STRING):
-            node = item.arguments[0]
-        if item.type.static and not (shared or item.type.constant):
-            raise Untranslatable("a static variable outlives the evaluation. Declare it in the PARAMETER_SECTION")
-        value = self._initial(item, variable, node)
-        if item.type.name == "auto":
-            variable = replace(variable, kind=value.kind)
-        if variable.reference and value.part == "name" and value.root:
-            self.blocks[-1][item.name] = value.root
-            self.step.omitted = "it only gives a second name"
-            return
-        if variable.reference and value.part == "element":
-            raise Untranslatable("a reference to an element has no translation. Write the element itself")
-        value = self.converted(value, variable.kind, copy=True)
-        if not shared:
-            self.blocks[-1][item.name] = variable
-        self.step.writes.add(variable)
-        self.step.sets.add(variable)
-        if variable.kind.rank and value.root:  # The two share their elements.
-            self.step.reads.add(variable)
-            self.step.writes.add(value.root)
-        if value.plain:
-            self.unit.found.plain.add(variable)
-        if variable in self.facts.used or (node is not None and variable.kind != kinds.OUTPUT) or variable.kind.rank:
-            self.step.code.append(f"{variable.code} = {value.text}")
-        elif variable.kind == kinds.OUTPUT:
-            self.step.omitted = "it only prints"
-        self.flush()
-
-    def _initial(self, item: syntax.Declarator, variable: Variable, node: Expression | None) -> Code:
-        kind = variable.kind
-        if kind == kinds.UNKNOWN and (item.type.name != "auto" or node is None):
-            what = "a pointer" if item.type.pointer else f"the type {item.type.name}"
-            raise Untranslatable(f"{what} has no translation. Use ADMB's numbers and arrays")
-        if kind.rank and item.lengths:
-            values = node.parts if node and node.form == "list" and kind.rank == 1 else ()
-            if (node and not values) or (None in item.lengths and not values):
-                raise Untranslatable("this way to fill an array of C has no translation. Assign each element")
-            lengths = [self.whole(length) if length else literal(len(values)) for length in item.lengths]
-            bounds = [text for length in lengths for text in ("0", self.offset(length, -1).text)]
-            array = self.call("iarray" if kind.whole else "array", *bounds, kind=kind)
-            return (
-                self.call("filled", array, *(self.number(self.code(x)) for x in values), kind=kind) if values else array
-            )
-        if kind.rank == 1 and node and node.form == "text" and str(node.value).lstrip().startswith("{"):
-            return self.converted(self.call("listed", self.code(node), kind=replace(kind, base="double")), kind)
-        return self.code(node) if node else self.allocation(kind, item.arguments)
-
+class Declarations(Variables):
     def object(self, node: syntax.Object) -> None:
         hidden = self.unit.hidden.get(node.name) if self.routine.key == "DATA_SECTION" else None
         keyword, variable = node.keyword, hidden or self.unit.members[node.name]
