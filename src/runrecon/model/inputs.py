@@ -54,16 +54,17 @@ def read_table_inputs(model: Model, data: Any, settings: Settings, made: bool = 
     source, attached = model.example() if data is None else data, None
     declared = _joined(settings.columns or (drafted(model, source) if data is None and template.draft else {}))
     columns, parts = _columns(model, settings, declared), source if isinstance(source, list | tuple) else [source]
+    options = {name: _plain(value) for name, value in settings.data.items() if name in template._read_options}
     if template.read:
         with _asking(model):
-            source, attached = template.read(*parts)
+            source, attached = template.read(*parts, **options)
     elif len(parts) > 1:
         raise InputError(f"{model.name} reads one table, but was given {len(parts)}: {_named(parts)}. Give one.")
     found = examine(source, columns, template.index, made)
     table = Table(**vars(found.table), declared=declared, attached=attached)
     if source is not parts[0]:
         table.source = _named(parts)
-    sections = {"columns": declared} if declared else {}
+    sections = {name: section for name, section in (("data", options), ("columns", declared)) if section}
     return Inputs(model, settings, table, found.sha256, found.header, leave_out=template.leave_out, sections=sections)
 
 

@@ -48,7 +48,7 @@ class Template:
             of the settings' [columns] section, which `prepare` then finds in `table.declared`.
         draft: (cells) -> a first [columns] section for a table, from its columns as arrays by name. `init` writes it.
         read: (*data) -> a table or its path, and anything else, which `prepare` finds in `table.attached`. It lets
-            the data be of another kind, or in several parts.
+            the data be of another kind, or in several parts. Its keyword-only arguments are settings under [data].
         index: The column of whole numbers that labels the rows, such as "Year".
         controls: (table) -> the constants that settings may change, by name.
         prepare: (table, controls) -> the data, as any pytree. By default, `Observations` by column name.
@@ -81,6 +81,12 @@ class Template:
         """The columns that are read under these settings of the controls, and this [columns] section."""
         rules = _checked(self.columns(declared or {})) if callable(self.columns) else self.columns
         return [rule for rule in rules if rule.when is None or controls.get(rule.when)]
+
+    @property
+    def _read_options(self) -> list[str]:
+        """The names of the settings under [data] that `read` takes."""
+        arguments = inspect.signature(self.read).parameters.values() if self.read else ()
+        return [argument.name for argument in arguments if argument.kind is argument.KEYWORD_ONLY]
 
     def __post_init__(self) -> None:
         for name, arguments in _ARGUMENTS.items():

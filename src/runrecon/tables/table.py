@@ -17,6 +17,8 @@ class BareTable:
     Attributes:
         index: The name of the column that labels the rows, if the template has one.
         rows: The rows' labels in rising order: the years, or else 1, 2, 3 and so on.
+        notices: What the user is told of how the data were taken.
+        warnings: Doubts about the data, which join the result's warnings. They do not fail it.
     """
 
     source: str
@@ -25,6 +27,7 @@ class BareTable:
     columns: dict[str, np.ndarray]
     notices: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list, kw_only=True)
 
     def __getitem__(self, names: str | Sequence[str]) -> np.ndarray:
         """One column as a vector, or a list of columns as a (row, column) matrix."""
