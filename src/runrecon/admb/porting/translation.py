@@ -166,9 +166,11 @@ def _between(between: list[Routine], procedure: list[Routine], unit: Unit) -> It
     needed = {FIT}.union(*(unit.found.reads[routine.key] for routine in procedure))
     for step in (step for routine in reached(between) for step in every(routine.steps, live=True)):
         estimates = any(item.shared and item.kind.variable and item not in step.writes for item in step.reads)
-        moves = any(item.keyword.startswith(("init_", "random_")) for item in step.writes)
-        if moves or (estimates and needed & set().union(*(inner.writes for inner in every([step])))):
-            reason = "between phases it sets a parameter or uses the estimates so far. Do that as a fit of its own"
+        written = set().union(*(inner.writes for inner in every([step])))
+        if not (step.body or step.otherwise):  # To set a parameter gives it a start, which the library follows.
+            written = {item for item in written if not item.keyword.startswith("init_")}
+        if (estimates and needed & written) or any(item.keyword.startswith("random_") for item in step.writes):
+            reason = "between phases it uses the estimates so far. Do that as a fit of its own"
             yield Left(step.source.place, step.source.text, reason, True)
 
 
@@ -203,7 +205,8 @@ def _warnings(verdict: bearing.Verdict, routines: list[Routine]) -> Iterator[str
     if verdict.fed_back:
         yield (
             f"The objective uses {listing(item.name for item in verdict.fed_back)}, which the REPORT_SECTION changes. "
-            "ADMB runs that after each phase; here it runs only after the fit, so the objectives may differ."
+            "ADMB runs that after each phase. What it sets from the data alone is followed here; check the rest with "
+            "`bridge`."
         )
     if verdict.unset:
         yield (
