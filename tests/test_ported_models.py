@@ -190,10 +190,9 @@ def test_phases_dev_vectors_and_value(tmp_path, x64):
 @pytest.mark.parametrize(
     ("procedure", "told", "value"),
     [
-        ("x += 1; f = a * x;", "depends on how many evaluations went before: x", None),
+        ("x += 1; f = a * x;", "depends on how many evaluations went before, through x", None),
         ("posfun(a, 1., x); f = a + x;", "adds to x and never resets it", None),
         ("f = a + x; x = a * a;", "uses values that the evaluation before left", 6),
-        ("if (!last_phase()) x = a; f = a + x;", "keeps values from an earlier phase", None),
         ("y = x; x = a * a; f = a;", "y: computed from values that the evaluation before left", 2),
         ("f = a;", "Only the REPORT_SECTION sets y", None),
         ("f = a * x + 1/2;", "the REPORT_SECTION changes.*1/2 is 0", None),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,25 @@ from runrecon.model.observations import Table
 from runrecon.model.parameters import Parameter
 from runrecon.model.problem import Problem
 from runrecon.model.values import Values
+
+DEV_PENALTY = "dev_vector penalty"  # The component that ADMB minimizes but leaves out of the objective that it prints
+Restart = Callable[[np.ndarray, int], np.ndarray]
+
+
+class Printed(NamedTuple):
+    """A ported model's parameters as ADMB's .par file would have them, and what the user must know of that.
+
+    Attributes:
+        values: A dev_vector is centred, and what the procedure assigns to has the value that it leaves.
+        assigned: A mask of the elements that the procedure has changed.
+        centred: The places of each dev_vector that is estimated.
+    """
+
+    values: np.ndarray
+    assigned: np.ndarray
+    centred: list[np.ndarray]
+    notices: list[str]
+    warnings: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +56,8 @@ class Layout:
     numbered: Sequence[str] = ()
     strict: bool = True
     rep: Callable[[Problem, np.ndarray], tuple[dict[str, str], list[str]]] | None = None
+    _printed: Callable[[Problem, np.ndarray], Printed] | None = None
+    _restart: Callable[[Problem], Restart | None] | None = None
 
 
 def span(first: float, last: float) -> range:
@@ -61,3 +82,15 @@ def how_to_state(template: object) -> str:
 
 def layout_of(template: object) -> Layout:
     return getattr(template, "admb", None) or Layout()
+
+
+def printed_at(problem: Problem, x: np.ndarray) -> Printed:
+    """Return what ADMB would print for these values of the parameters. Only a ported model's can differ from them."""
+    printed = layout_of(problem.template)._printed
+    return printed(problem, x) if printed else Printed(x, np.zeros(x.size, bool), [], [], [])
+
+
+def restart_of(problem: Problem) -> Restart | None:
+    """Return (x, phase) -> the x from which that phase starts, for a ported model that sets its own starts."""
+    restart = layout_of(problem.template)._restart
+    return restart(problem) if restart else None

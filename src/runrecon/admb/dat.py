@@ -53,7 +53,7 @@ class Dat:
         values, tokens = [], self._tokens
         for position in self._take(name, shape):
             try:
-                text = tokens.texts[position] if self._strict else tokens.texts[position].rstrip(",;")
+                text = tokens.texts[position] if self._strict else self._numeral(position, name)
                 values.append(as_number(text, self._place(position, name)))
             except InputError as error:
                 raise DatError(str(error)) from None
@@ -102,7 +102,9 @@ class Dat:
 
     def _open(self, path: Path) -> None:
         self._absent = not self._strict and not path.exists()  # A program may name all its files itself.
-        self._tokens: Tokens = Tokens(path, b"", [], [], {}) if self._absent else tokenize(path, "data file")
+        self._tokens: Tokens = (
+            Tokens(path, b"", [], [], {}) if self._absent else tokenize(path, "data file", not self._strict)
+        )
         self._doubted: set[str] = set()
         self._hash.update(self._tokens.content)
         self._next, self._previous, self._suspect = 0, "", ""
@@ -129,6 +131,17 @@ class Dat:
         if kind not in self._doubted:
             self._doubted.add(kind)
             self.notices.append(message)
+
+    def _numeral(self, position: int, name: str) -> str:
+        """The part of a value that ADMB reads as a number."""
+        text, lines = self._tokens.texts[position], self._tokens.lines
+        if "#" in text and lines[position + 1 : position + 2] == [lines[position]]:
+            self._doubt(
+                f"{self._place(position, name)}: the # in {text[:40]!r} begins no comment, since it touches the value. "
+                "As in ADMB, the rest of the line is read as data. Put a space before the #.",
+                f"a # at line {lines[position]}",
+            )
+        return text.partition("#")[0].rstrip(",;")
 
     def _rest_of_line(self, name: str) -> str:
         words = [self.text(name)]

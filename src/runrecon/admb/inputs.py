@@ -30,7 +30,7 @@ def read_inputs(source: ModelSource, data: Any, given: SettingsSource) -> Inputs
     model, settings = _load(source), read_settings(given)
     if isinstance(data, list | tuple) and len(data) < 2:  # The parts of the data, as a command gives them
         data = next(iter(data), None)
-    year, columns = _first_year(settings), model.template.columns
+    year, columns = _first_year(settings, model.template._read_options), model.template.columns
     if read := layout_of(model.template).read:
         if not layout_of(model.template).strict and isinstance(data, str | os.PathLike):
             read_bytes(Path(data), "data file", LARGEST)  # Only the default may be missing.
@@ -41,7 +41,7 @@ def read_inputs(source: ModelSource, data: Any, given: SettingsSource) -> Inputs
         raise InputError(f"{model.name} reads an ADMB data file. Give its path.")
     else:
         inputs = read_table_inputs(model, data, settings)
-    if year is not None and "data" not in inputs.sections:
+    if year is not None and "first_year" not in inputs.sections.get("data", {}):
         raise InputError(f"{settings.source}: [data] first_year is for a .dat file that states no years. Remove it.")
     return inputs
 
@@ -55,9 +55,11 @@ def _load(source: ModelSource) -> Model:
     return load_script(Path(source).stem, as_script(Path(source)))
 
 
-def _first_year(settings: Settings) -> int | None:
-    for key in settings.data.keys() - {"first_year"}:
-        raise InputError(f"{settings.source}: [data] {key} is not a setting. {suggestion(key, ['first_year'])}")
+def _first_year(settings: Settings, others: list[str]) -> int | None:
+    """`others` are the template's own settings under [data]."""
+    known = ["first_year", *others]
+    for key in settings.data.keys() - set(known):
+        raise InputError(f"{settings.source}: [data] {key} is not a setting. {suggestion(key, known)}")
     year = settings.data.get("first_year")
     if year is not None and (type(year) is not int or not 0 <= year < 10**6):
         raise InputError(f"{settings.source}: [data] first_year = {year!r} must be a year, such as 1976.")

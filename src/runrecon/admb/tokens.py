@@ -51,16 +51,19 @@ class Tokens:
     comments: dict[int, list[tuple[int, str]]]
 
 
-def tokenize(path: Path, what: str) -> Tokens:
-    return _tokenized(path, read_bytes(path, what, LARGEST))
+def tokenize(path: Path, what: str, as_admb: bool = False) -> Tokens:
+    """With `as_admb`, a value ends only at ASCII's white space, so that a # which touches it begins no comment."""
+    return _tokenized(path, read_bytes(path, what, LARGEST), as_admb)
 
 
 @lru_cache(maxsize=4)
-def _tokenized(path: Path, content: bytes) -> Tokens:
+def _tokenized(path: Path, content: bytes, as_admb: bool) -> Tokens:
     tokens = Tokens(path, content, [], [], {})
     for number, line in enumerate(_lines(content, path), 1):
-        code, mark, comment = line.partition("#")
-        if values := code.split():
+        mark = re.search(r"(?<!\S)#" if as_admb else "#", line)
+        code, comment = (line[: mark.start()], line[mark.end() :]) if mark else (line, "")
+        words = re.split(r"[ \t\f\v]+", code) if as_admb and not code.isascii() else code.split()
+        if values := [word.strip() for word in words if word.strip()]:
             tokens.texts.extend(values)
             tokens.lines.extend([number] * len(values))
         elif mark:

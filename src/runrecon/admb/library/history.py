@@ -1,112 +1,215 @@
-"""Whether a model depends on what earlier evaluations left in its objects, as it can in ADMB.
+"""What a model's evaluations take from those before, as they can in ADMB, where no object is ever reset.
 
-Where an object is read before it is set, ADMB's last evaluation sees what the one before left, at almost the same
-parameters and with no derivative. The same is had here by running the procedure several times over.
+A fit needs an objective that depends on the parameters and the phase alone. ADMB's run is replayed at trial values,
+and an evaluation at its end is compared with one that starts afresh. If the two differ:
+
+- What comes from the data and the phases is carried over.
+- What the evaluation just before has left is had by running the procedure several times, with no derivative but in
+  the last. ADMB's last evaluations are at almost the same parameters.
+- What depends on the path of ADMB's search gets a warning, and what depends on an earlier phase's estimates is refused.
 """
 
 import contextlib
-from collections.abc import Callable, Mapping
-from itertools import pairwise
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from itertools import chain, pairwise
 
 import numpy as np
 
-from runrecon.admb.library.arrays import ARRAYS, flat
+from runrecon.admb.library.carrying import USUAL_EVALUATIONS, choose, count_evaluations
 from runrecon.admb.library.objects import Objects
-from runrecon.admb.library.running import Section, evaluate, plainly
-from runrecon.admb.library.text import stop
-from runrecon.errors import listing
-from runrecon.model.recording.arrays import Indexed
+from runrecon.admb.library.replay import UNDEFINED, Point, Replay, Sections, near
+from runrecon.admb.library.states import close, differing, numbers, state_of
+from runrecon.admb.library.trials import SPARE_LINES, Carried, Outputs, Trials, changed
+from runrecon.admb.naming import attribute
+from runrecon.errors import InputError, listing
 
-MOST_PASSES = 4
-Numbers = dict[str, np.ndarray]
-
-
-class History(NamedTuple):
-    """How many passes the objective and the reported objects need."""
-
-    objective: int = 1
-    reported: int = 1
-    notices: tuple[str, ...] = ()
+TRIAL_SIZES = (0.4, 0.01, 0.0)  # How far from the starts the trial values are: the first at which the model is defined
 
 
-def examine(fresh: Callable[[], Objects], procedure: Section, between: Section | None) -> History:
-    with contextlib.suppress(stop):  # The fit will tell of it.
-        return _examine(fresh, procedure, between)
-    return History()
+@dataclass
+class History:
+    """`passes` are how many the objective and the reported objects need. See `Run` for `assigned` and `carried`."""
+
+    assigned: tuple[str, ...]
+    carried: Carried = field(default_factory=dict)
+    passes: tuple[int, int] = (1, 1)
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    refusal: str = ""
 
 
-def _examine(fresh: Callable[[], Objects], procedure: Section, between: Section | None) -> History:
-    m = fresh()
-    run = m._run
-    start = {name: flat(m._get(name)).copy() for name in run.parameters}
+def examine(m: Objects, sections: Sections) -> History:
+    """Return how to evaluate a model as ADMB does, from its objects as the set-up leaves them.
 
-    def results(m: Objects, p: Mapping[str, Any], phase: int) -> Numbers:
-        m._run.phase, m._run.sd_phase = phase, True
-        with plainly(procedure):
-            evaluate(m, procedure, between, p)
-        numbers = {name: x for name, x in vars(m).items() if isinstance(x, (*ARRAYS, float))}
-        return {name: np.asarray(flat(x)) for name, x in numbers.items()} | {
-            name: np.asarray(flat(m._get(name))) for name in outputs
-        }
+    Raises:
+        InputError: The objective depends on the estimates of an earlier phase.
+    """
+    start = near(m, 0.0, 0)
+    Replay(m, sections).run(start, [start], 0, set())  # ADMB's first evaluation, whose faults are the model's own
+    for size in TRIAL_SIZES:
+        try:
+            trials = Trials(m, sections, size)
+            if not size or np.isfinite(trials.admb.m._get(trials.objective)):
+                history = _examine(trials)
+                break
+        except UNDEFINED:
+            if not size:
+                raise
+    if history.refusal:
+        raise InputError(history.refusal)
+    return history
 
-    outputs = [run.objective, *run.reported]
-    found = [results(m, start, run.last), results(m, start, run.last)]
-    while set(outputs) & set(_changed(*found[-2:])) and len(found) <= MOST_PASSES:
-        found.append(results(m, start, run.last))
-    changes = [_changed(*pair) for pair in pairwise(found)]
-    notices = []
-    passes = [1 + sum(bool({*names} & {*changed}) for changed in changes) for names in (outputs[:1], outputs[1:])]
-    if run.objective in changes[-1]:
-        passes[0] = 1
-        notices.append(
-            f"In ADMB the objective depends on how many evaluations went before: {listing(changes[-1], 6)} keep "
-            "changing at the same parameters. Here each evaluation starts afresh. Reset what is added to."
+
+def _examine(trials: Trials) -> History:
+    written = trials.code.assigned()
+    history = History(tuple(x for x in trials.start if x in trials.admb.assigned or attribute(x) in written))
+    stale = trials.stale()
+    if stale or trials.sections.between:
+        _follow(trials, history, stale)
+    if not (history.warnings or history.refusal):
+        _look_far(trials, history)
+    return history
+
+
+def _follow(trials: Trials, history: History, stale: list[str]) -> None:
+    counting = count_evaluations(trials)
+    if counting.matters:
+        history.warnings.append(
+            f"In ADMB the result depends on how many evaluations its search makes, through "
+            f"{trials.named(counting.steps)}. Here the count is that of {USUAL_EVALUATIONS} evaluations in each phase. "
+            "Test current_phase() instead."
         )
-    elif passes[0] > 1:
-        notices.append(
-            f"The objective uses values that the evaluation before left in ADMB; look at {listing(changes[0], 6)}. "
-            f"The procedure is run {passes[0]} times to match, and the fit may be slow or fail. Set them before use."
+    theirs = trials.repeated(trials.admb)
+    history.carried, ours, from_starts = choose(trials, stale, counting, theirs)
+    if from_starts:
+        kept = trials.named(trials.culprits(trials.afresh({}), trials.afresh(history.carried)))
+        history.notices.append(
+            f"As in ADMB, the fit keeps {kept} from an earlier evaluation. That is worked out from the starts and "
+            "fixed values in the model's own files, and the settings do not change it."
         )
-    else:
-        other = fresh()
-        with contextlib.suppress(ArithmeticError, ValueError):  # The model need not be defined there.
-            results(other, _moved(other, start), 1)
-        if run.objective in (stale := _changed(found[0], results(other, start, run.last))):
-            notices.append(
-                f"In ADMB the objective keeps values from an earlier phase or evaluation; look at {listing(stale, 6)}. "
-                "Here each evaluation starts afresh, so the results may differ. Set them in every case."
-            )
-    if growing := [
-        name for name in outputs[1:] if name in changes[-1] and not _settling(*(x[name] for x in found[-3:]))
-    ]:
-        passes[1] = 1
-        notices.append(
-            f"In ADMB, {listing(growing, 6)} depend on how many evaluations went before. Here they are from one."
+    if changed(*ours[:2]):
+        _count_passes(trials, history, ours)
+    if trials.objective not in changed(*ours[-2:]):
+        restless = set(changed(*theirs[-2:])) - {trials.objective}
+        if wrong := [name for name in changed(ours[-1], theirs[-1]) if name not in restless]:
+            _tell_of_difference(trials, history, wrong)
+        _tell_of_last_report(trials, history, theirs[-1], restless)
+
+
+def _count_passes(trials: Trials, history: History, found: list[Outputs]) -> None:
+    """`found` are the outputs of repeated evaluations at one point, the second of which differs from the first."""
+    before, after = trials.afresh(history.carried), trials.afresh(history.carried)
+    after.evaluate(trials.point)
+    blamed = trials.named(trials.culprits(before, after))
+    changes = [changed(*pair) for pair in pairwise(found)]
+    others = [[name for name in names if name != trials.objective] for names in changes]
+    objective = 1 + sum(trials.objective in names for names in changes)
+    reported = 1 + sum(map(bool, others))
+    if trials.objective in changes[-1]:
+        objective = 1
+        history.warnings.append(
+            f"In ADMB the objective depends on how many evaluations went before, through {blamed}: it keeps changing "
+            "at the same parameters. Here each evaluation starts afresh. Reset what is added to."
         )
-    elif passes[1] > 1:
-        names = listing((name for name in outputs[1:] if name in changes[0]), 6)
-        notices.append(
-            f"{names}: computed from values that the evaluation before left, as in ADMB, and so are their SEs."
+    elif objective > 1:
+        history.notices.append(
+            f"The objective uses values that the evaluation before left in ADMB; look at {blamed}. The procedure is "
+            f"run {objective} times to match, and the fit may be slow or fail. Set them before use."
         )
-    return History(passes[0], max(passes), tuple(notices))
+    if growing := [name for name in others[-1] if not _is_settling(*(outputs[name] for outputs in found[-3:]))]:
+        reported = 1
+        history.warnings.append(
+            f"In ADMB the reported {listing(growing, 6)} depends on how many evaluations went before; look at "
+            f"{blamed}. Here it is from one. Reset what is added to."
+        )
+    elif reported > 1:
+        history.notices.append(
+            f"{listing(others[0], 6)}: computed from values that the evaluation before left, as in ADMB, and so are "
+            f"their SEs. Look at {blamed}."
+        )
+    history.passes = objective, max(objective, reported)
 
 
-def _changed(first: Numbers, second: Numbers) -> list[str]:
-    alike = [name for name in first if name in second and first[name].shape == second[name].shape]
-    return [name for name in alike if not np.allclose(first[name], second[name], rtol=1e-11, atol=0, equal_nan=True)]
-
-
-def _settling(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> bool:
+def _is_settling(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> bool:
     with np.errstate(all="ignore"):
         return bool(np.abs(third - second).max() < 0.1 * np.abs(second - first).max())
 
 
-def _moved(m: Objects, start: Mapping[str, Indexed]) -> dict[str, Any]:
-    """Other values of the estimated parameters, within their bounds."""
-    result, random = {}, np.random.default_rng(0)
-    for name, item in m._run.parameters.items():
-        x = np.asarray(start[name])
-        room = np.minimum(np.abs(x) + 0.1, np.minimum(x - item.lower, item.upper - x))
-        result[name] = Indexed(x + (item.phase > 0) * room * random.uniform(-0.5, 0.5, x.size))
-    return result
+def _tell_of_difference(trials: Trials, history: History, wrong: list[str]) -> None:
+    """Warn of the outputs that differ from ADMB's whatever is carried, or refuse the model."""
+    ours = trials.afresh(history.carried)
+    ours.evaluate(trials.point)
+    culprits = trials.culprits(ours, trials.admb)
+    blamed = trials.named(culprits)
+    if trials.objective not in wrong:
+        history.warnings.append(
+            f"In ADMB the reported {listing(wrong, 6)} comes from an earlier phase or evaluation; look at {blamed}. "
+            "Here each evaluation starts afresh, so it differs. Set it in every evaluation."
+        )
+    elif _changes_in_last_phase(trials, culprits):
+        _tell_of_path(history, blamed)
+    elif trials.differ_by_constant(ours, trials.admb):
+        also = f" So does the reported {listing(wrong[1:], 6)}." if wrong[1:] else ""
+        history.warnings.append(
+            f"In ADMB the objective keeps values from an earlier phase, through {blamed}. They add a constant to it, "
+            f"so the estimates are the same but the objective differs.{also} Set them in every phase."
+        )
+    else:
+        history.refusal = (
+            f"The objective uses {blamed}, which in ADMB comes from the search of an earlier phase. That cannot be "
+            "followed here. Fit the earlier phases as a model of their own, and give this value as data."
+        )
+
+
+def _changes_in_last_phase(trials: Trials, names: list[str]) -> bool:
+    end, replay = state_of(trials.admb.m, names), trials.admb.fork()
+    replay.evaluate(trials.point)
+    if differing(end, state_of(replay.m, names)):
+        return True
+    return any(differing(end, state_of(after.m, names)) for _, after, _ in trials.wanderings())
+
+
+def _tell_of_last_report(trials: Trials, history: History, theirs: Outputs, restless: set[str]) -> None:
+    """ADMB runs the REPORT_SECTION between its last phase and its Hessian."""
+    if not trials.admb.sections.report:
+        return
+    before = trials.admb.fork()
+    before.evaluate(trials.point)
+    after = before.fork()
+    after.end_phase(trials.point)
+    if not differing(trials.state(before), trials.state(after)):
+        return
+    names = set(changed(theirs, trials.repeated(after)[-1])) - restless
+    if names - {trials.objective} or (names and not trials.differ_by_constant(before, after)):
+        history.warnings.append(
+            f"The REPORT_SECTION changes {trials.named(trials.culprits(before, after))}. ADMB runs it before it makes "
+            "the .std file, which is then that of the changed model. Here the SEs and reported values are those of "
+            "the model that was fitted."
+        )
+
+
+def _look_far(trials: Trials, history: History) -> None:
+    """Warn of an object that keeps its value on one side of a test of the parameters."""
+
+    def differs(theirs: Replay, point: Point) -> bool:
+        pair = trials.afresh(history.carried), theirs.fork()
+        for replay in pair:
+            for _ in range(history.passes[0]):
+                replay.evaluate(point, most_lines=SPARE_LINES)
+        values = [numbers(replay.m._get(trials.objective)) for replay in pair]
+        return bool(np.isfinite(values).all() and not close(*values).all())
+
+    last_phase = ((before, point) for before, _, point in trials.wanderings())
+    earlier_phases = ((run, trials.point) for run in trials.far_runs())
+    for theirs, point in chain(last_phase, earlier_phases):
+        with contextlib.suppress(*UNDEFINED):
+            if differs(theirs, point):
+                _tell_of_path(history, trials.named(trials.culprits(trials.afresh(history.carried), theirs, point)))
+                return
+
+
+def _tell_of_path(history: History, blamed: str) -> None:
+    history.warnings.append(
+        f"In ADMB the objective keeps values from earlier evaluations, through {blamed}, so it can depend on where the "
+        "search has been. Here each evaluation starts afresh, and the results may differ. Set them in every case."
+    )

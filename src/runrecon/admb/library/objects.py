@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 
 from runrecon.admb.conventions import bounded_start
-from runrecon.admb.library.arrays import ARRAYS, column, number, refill
+from runrecon.admb.library.arrays import ARRAYS, column, number, refill, size_count
 from runrecon.admb.library.declared import Declared, axes_of, spread
 from runrecon.admb.library.files import Files, Input
+from runrecon.admb.library.places import place_of_call
 from runrecon.admb.library.text import Stream
 from runrecon.admb.naming import attribute
 from runrecon.errors import InputError
 from runrecon.model.recording import phases
 from runrecon.model.values import element_labels
+from runrecon.tables.limits import RANDOM_EFFECTS
 
 MOST_PHASES = 100
 
@@ -27,6 +29,10 @@ class Run:
     Attributes:
         phase: The phase; 0 before the first, and None while the procedure is recorded for all of them.
         phases: Outside a recording, the phase of each element by parameter, as the settings leave it.
+        between_phases: The BETWEEN_PHASES_SECTION is running, where the last phase's parameters are the active ones.
+        numbered: The parameters whose elements or rows are each an object of their own, as in a `_number_vector`.
+        assigned: The parameters that the model itself may set once the fit has begun.
+        carried: By phase, what ADMB's run changes in the objects for good.
     """
 
     argv: list[str]
@@ -39,6 +45,10 @@ class Run:
     phase: int | None = 0
     phases: Mapping[str, np.ndarray] = field(default_factory=dict)
     sd_phase: bool = False
+    between_phases: bool = False
+    numbered: tuple[str, ...] = ()
+    assigned: tuple[str, ...] = ()
+    carried: dict[int, dict[str, Any]] = field(default_factory=dict)
     components: dict[str, Any] = field(default_factory=dict)
     streams: dict[str, Stream] = field(default_factory=dict)
 
@@ -96,10 +106,24 @@ class Objects:
         return self.argv.index(option) if option in self.argv else -1
 
     def set_initial_value(self, name: str, value: Any, at_once: bool = False) -> None:
-        """It counts if the parameter is declared later; with `at_once`, also if it has been."""
-        self._run.initial[name] = value
-        if at_once and name in self._run.parameters:
-            self._fill(name, spread(value, self._get(name)))
+        """It counts if the parameter is declared later.
+
+        Args:
+            at_once: The parameter is a vector of objects. As in ADMB, one of bounded numbers then takes the value
+                also if it has been declared.
+        """
+        run = self._run
+        run.initial[name] = value
+        if name not in run.parameters:
+            return
+        declared, target = run.parameters[name], self._get(name)
+        if at_once and target.ndim == 1 and np.isfinite(declared.upper - declared.lower).all():
+            self._fill(name, spread(value, target))
+        elif run.files:
+            run.files.main.notices.append(
+                f"As in ADMB, set_initial_value has no effect at {place_of_call()}, since {name} is already declared. "
+                f"Assign to {name} in the PRELIMINARY_CALCS_SECTION instead."
+            )
 
     def parameter(
         self,
@@ -120,14 +144,16 @@ class Objects:
             dev: While it is estimated, centre it, and penalize its mean.
         """
         run = self._run
+        _refuse_too_many(size_count(like) + sum(item.phase.size for item in run.parameters.values()), "parameters")
         if limits is not None:
             lower, upper, phase = (limits[i] if limits.ndim == 1 else column(limits, i) for i in (1, 2, 3))
         lows, highs, first = (spread(given, like) for given in (lower, upper, phase))
         first = np.where(np.trunc(first) == 0, 1, np.trunc(first))
-        if name in run.parameters or first.max(initial=1) > MOST_PHASES:
+        latest = self._latest_phase(name, like, phase)
+        if name in run.parameters or latest > MOST_PHASES:
             raise InputError(f"{name} is declared twice, or with a phase over {MOST_PHASES}.")
         run.parameters[name] = Declared(axes_of(like), lows, highs, first, dev, random)
-        run.last = int(max(run.last, first.max(initial=1)))
+        run.last = max(run.last, latest)
         self._set(name, like)
         if self.global_parfile:
             self._set(name, self.global_parfile.take(name, like))
@@ -136,8 +162,16 @@ class Objects:
         inside = bounded_start(np.where(bounded, lows, 0), np.where(bounded, highs, 0), given)
         self._fill(name, np.where(bounded, inside, given if name in run.initial else 0.0))
 
+    def _latest_phase(self, name: str, like: Any, phase: Any) -> int:
+        """ADMB counts the phase of an object that has no elements too, but a vector of no objects has none."""
+        if isinstance(phase, ARRAYS):
+            return max((self._latest_phase("", row, phase[i]) for i, row in enumerate(like, like.first)), default=1)
+        return 1 if name in self._run.numbered and not len(like) else int(phase)
+
     def sdreport(self, name: str, like: Any) -> None:
         """An object that is reported with its standard errors."""
+        earlier = sum(size_count(self._get(other)) for other in self._run.reported)
+        _refuse_too_many(size_count(like) + earlier, "values to report with SEs")
         self._run.reported.append(name)
         self._set(name, like)
 
@@ -172,7 +206,8 @@ class Objects:
         if run.phase is None:
             return phases.active(f"{name}[{element_labels(run.parameters[name].axes)[place]}]" if indices else name)
         first = run.phases.get(name, run.parameters[name].phase)
-        return any(0 < phase <= run.phase for phase in (first[place : place + 1] if indices else first))
+        now = run.phase - 1 if run.between_phases else run.phase
+        return any(0 < phase <= now for phase in (first[place : place + 1] if indices else first))
 
     def nvarcalc(self) -> int:
         run = self._run
@@ -187,3 +222,10 @@ class Objects:
         return False
 
     mc_phase = mceval_phase
+
+
+def _refuse_too_many(count: int, what: str) -> None:
+    if count > RANDOM_EFFECTS:
+        raise InputError(
+            f"With this object the model has {count:,} {what}, which is more than can be fitted. Check its bounds."
+        )

@@ -5,21 +5,23 @@ import pickle
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from runrecon.admb.conventions import DEV_PENALTY
 from runrecon.admb.library.algebra import mean
 from runrecon.admb.library.arrays import flat
 from runrecon.admb.library.functions import square, value
 from runrecon.admb.library.objects import Objects
+from runrecon.admb.library.states import apply_changes
 from runrecon.errors import InputError
 from runrecon.model.recording.arrays import matching_indices
 from runrecon.model.recording.sources import source_of
 
 Section = Callable[..., None]
 MOST_LINES, MOST_PASSES = 10_000_000, 500_000
-DEV_PENALTY = "dev_vector penalty"
 
 
 class Frozen:
@@ -44,19 +46,28 @@ class Frozen:
         return m
 
 
+@dataclass
+class Effort:
+    """How many lines a section has run, and how many of those were passes of a while loop."""
+
+    lines: int = 0
+    passes: int = 0
+
+
 @contextmanager
-def plainly(section: Section) -> Iterator[None]:
+def plainly(section: Section, most_lines: int | None = None) -> Iterator[Effort]:
     """On plain numbers, with C++'s infinities, and an end to a loop that has none."""
-    namespace, lines, passes = section.__globals__, 0, 0
+    namespace, effort = section.__globals__, Effort()
+    limit = min(most_lines or MOST_LINES, MOST_LINES)
     whiles = {i for i, text in enumerate(source_of(section).split("\n"), 1) if text.lstrip().startswith("while ")}  # type: ignore[arg-type]
 
     def line(frame: Any, event: str, argument: Any) -> Any:
-        nonlocal lines, passes
-        lines, passes = lines + 1, passes + (frame.f_lineno in whiles)
-        if passes > MOST_PASSES:
+        effort.lines += 1
+        effort.passes += frame.f_lineno in whiles
+        if effort.passes > MOST_PASSES:
             raise InputError(f"While loops have gone round {MOST_PASSES:,} times. Look for one that never ends.")
-        if lines > MOST_LINES:
-            raise InputError(f"{MOST_LINES:,} statements have run in this section. Check the bounds of its loops.")
+        if effort.lines > limit:
+            raise InputError(f"{limit:,} statements have run in this section. Check the bounds of its loops.")
         return line
 
     def call(frame: Any, event: str, argument: Any) -> Any:
@@ -66,25 +77,19 @@ def plainly(section: Section) -> Iterator[None]:
     sys.settrace(call)
     try:
         with np.errstate(all="ignore"), matching_indices():
-            yield
+            yield effort
     finally:
         sys.settrace(outer)
 
 
-def evaluate(m: Objects, procedure: Section, between: Section | None, p: Mapping[str, Any], passes: int = 1) -> None:
+def evaluate(m: Objects, procedure: Section, p: Mapping[str, Any], passes: int = 1, sd_phase: bool = False) -> None:
     """ADMB's evaluation of the objective. In all `passes` but the last, the parameters carry no derivative."""
     run = m._run
-    if between:
-        _between_phases(m, between)
+    resume(m, p)
+    held = {name: run.parameters[name].phase < 1 for name in run.assigned}
     for remaining in reversed(range(passes)):
-        penalty, run.components = None, {}
-        for name, declared in run.parameters.items():
-            if declared.phase.size:
-                m._fill(name, flat(value(p[name]) if remaining else p[name]))
-            if declared.dev and (active := m.active(name)) is not False:
-                centre = mean(m._get(name)) if active else 0.0
-                m._get(name)[:] = m._get(name) - centre
-                penalty = (0.0 if penalty is None else penalty) + 10000 * square(centre)
+        penalty = set_parameters(m, p, held, constant=remaining > 0)
+        run.sd_phase, run.components = sd_phase and not remaining, {}
         m._set(run.objective, np.float64(0))
         procedure(m)
         run.components = {run.objective: m._get(run.objective)} | run.components
@@ -92,12 +97,32 @@ def evaluate(m: Objects, procedure: Section, between: Section | None, p: Mapping
             run.components[DEV_PENALTY] = penalty
 
 
-def _between_phases(m: Objects, between: Section) -> None:
-    """As it has run at the start of each phase so far."""
-    run, now = m._run, m.current_phase()
-    outer = run.phase
-    for phase in range(1, run.last + 1):
-        run.phase = phase
-        if phase <= now:
-            between(m)
-    run.phase = outer
+def resume(m: Objects, p: Mapping[str, Any]) -> None:
+    """Give the objects what ADMB's run has left in them by the current phase."""
+    for name in m._run.assigned:
+        m._fill(name, flat(p[name]))
+    for phase, changes in m._run.carried.items():
+        if phase == 1 or phase <= m.current_phase():
+            apply_changes(m, changes)
+
+
+def set_parameters(m: Objects, p: Mapping[str, Any], held: Mapping[str, np.ndarray], constant: bool = False) -> Any:
+    """Set the parameters as ADMB does before an evaluation. Returns the dev_vectors' penalty, or None without one.
+
+    Args:
+        held: By parameter, a mask of the elements that keep the value that they have.
+        constant: The values carry no derivative.
+    """
+    penalty = None
+    for name, declared in m._run.parameters.items():
+        if not declared.phase.size:
+            continue
+        values = flat(value(p[name]) if constant else p[name])
+        if name in held and held[name].any():
+            values = np.where(held[name], flat(m._get(name)), values)
+        m._fill(name, values)
+        if declared.dev and (active := m.active(name)) is not False:
+            centre = mean(m._get(name)) if active else 0.0
+            m._get(name)[:] = m._get(name) - centre
+            penalty = (0.0 if penalty is None else penalty) + 10000 * square(centre)
+    return penalty

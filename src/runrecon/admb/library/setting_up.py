@@ -9,17 +9,21 @@ import equinox as eqx
 import numpy as np
 
 from runrecon.admb.dat import Dat, DatError
+from runrecon.admb.library.arrays import ARRAYS
 from runrecon.admb.library.files import Files
 from runrecon.admb.library.history import examine
 from runrecon.admb.library.objects import Objects, Run
+from runrecon.admb.library.replay import Sections
 from runrecon.admb.library.running import Frozen, Section, plainly
-from runrecon.errors import listing
+from runrecon.errors import InputError, listing
 from runrecon.model.controls import Control
 from runrecon.model.observations import Observations
+from runrecon.model.recording.arrays import MOST_ELEMENTS
 from runrecon.model.state import State
 from runrecon.model.values import Values
 
 MOST_KEPT = 8
+LARGE_ARRAY = 1000
 
 
 class Data(eqx.Module):
@@ -28,11 +32,17 @@ class Data(eqx.Module):
     _observed: dict[str, Observations]
     _frozen: Frozen = eqx.field(static=True)
     _passes: tuple[int, int] = eqx.field(static=True)
+    _warnings: tuple[str, ...] = eqx.field(static=True)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        return getattr(self._frozen.thawed(self._observed), name)
+        return getattr(self._objects(0), name)
+
+    def _objects(self, phase: int | None) -> Objects:
+        m = self._frozen.thawed(self._observed)
+        m._run.phase = phase
+        return m
 
 
 class Reading(NamedTuple):
@@ -58,8 +68,8 @@ class Setup:
     name: str
     options: str
     sections: tuple[Section, ...]
-    procedure: Section
-    between: Section | None
+    fitting: Sections
+    numbered: tuple[str, ...]
 
     def read(self, dat: Dat) -> Reading:
         reading = self._reading(dat, {})
@@ -81,9 +91,9 @@ class Setup:
 
     def _reading(self, dat: Dat, changes: dict[str, np.ndarray]) -> Reading:
         """An earlier one serves while the functions and the files are the same."""
-        template = self.procedure.__globals__.get("__file__")
+        template = self.fitting.procedure.__globals__.get("__file__")
         files = Files(dat, Path(template).parent if template else None, changes)
-        state = State((self.sections, self.procedure, self.between, changes))
+        state = State((self.sections, tuple(self.fitting), self.numbered, changes))
         key = state.digest, self.name, self.options, dat.path, dat._hash.hexdigest()
         reading = _kept.pop(key, None)
         if not (reading and state.closed and files.repeats(reading.asked)):
@@ -94,10 +104,8 @@ class Setup:
         return reading
 
     def _run(self, files: Files) -> Data:
-        m, notices = (
-            Objects(Run([self.name, "-ind", files.main.path.name, *shlex.split(self.options)], files)),
-            files.main.notices,
-        )
+        argv, notices = [self.name, "-ind", files.main.path.name, *shlex.split(self.options)], files.main.notices
+        m = _Declaring(Run(argv, files, numbered=self.numbered))
         m.global_parfile = files.open(f"{self.name}.pin")
         for section in self.sections:
             with plainly(section):
@@ -107,7 +115,22 @@ class Setup:
         files.close()
         m._run.files = None
         observed = {name: item for name, item in vars(m).items() if isinstance(item, Observations)}
-        frozen = Frozen({name: item for name, item in vars(m).items() if name not in observed})
-        found = examine(lambda: frozen.thawed(observed), self.procedure, self.between)
-        notices += found.notices
-        return Data(observed, frozen, (found.objective, found.reported))
+        others = {name: item for name, item in vars(m).items() if name not in observed}
+        found = examine(Frozen(others).thawed(observed), self.fitting)
+        m._run.assigned, m._run.carried = found.assigned, found.carried
+        notices += [*found.notices, *found.warnings]
+        return Data(observed, Frozen(others), found.passes, tuple(found.warnings))
+
+
+class _Declaring(Objects):
+    """The objects during the set-up, which stops at the line where they outgrow the limit."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if isinstance(value, ARRAYS) and value.size > LARGE_ARRAY:
+            total = sum(item.size for item in vars(self).values() if isinstance(item, ARRAYS))
+            if total > MOST_ELEMENTS:
+                raise InputError(
+                    f"With {name} the model's arrays hold {total:,} elements, over the limit of {MOST_ELEMENTS:,}. "
+                    "Check their bounds."
+                )

@@ -1,0 +1,152 @@
+"""A ported model run on plain numbers at the estimates, for what ADMB does there besides evaluating the objective."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from runrecon.admb.conventions import Printed, Restart
+from runrecon.admb.library.objects import Objects
+from runrecon.admb.library.places import Code
+from runrecon.admb.library.replay import UNDEFINED, Point, Replay, Sections
+from runrecon.admb.library.running import Section, evaluate, plainly, resume
+from runrecon.admb.library.states import numbers
+from runrecon.admb.naming import attribute
+from runrecon.errors import listing
+from runrecon.model.problem import Problem
+from runrecon.model.recording.arrays import Indexed
+from runrecon.model.values import size_of
+
+OFF_CENTRE = 1e-6  # The mean of a dev_vector, beyond which a bound is what holds it there
+
+
+def reports(name: str, sections: Sections, problem: Problem, x: np.ndarray) -> tuple[dict[str, str], list[str]]:
+    """Return what the REPORT_SECTION writes at these parameters, by the end of a file's name; and any notice."""
+    assert sections.report
+    m, notices = _in_last_phase(problem), []
+    try:
+        with plainly(sections.procedure):
+            evaluate(m, sections.procedure, _point(problem, x), max(problem.data._passes[1], 2))
+        with plainly(sections.report):
+            sections.report(m, m.ofstream(""))
+    except UNDEFINED as error:
+        notices.append(f"The REPORT_SECTION of {name} ended early: {error}")
+    texts = {file: "".join(stream.parts) for file, stream in m._run.streams.items() if stream.parts}
+    suffixes = {file: f"{re.sub(r'[^A-Za-z0-9]+', '_', file)[-40:]}.rep" if file else "rep" for file in texts}
+    return {suffixes[file]: text for file, text in texts.items()}, notices
+
+
+def printed(sections: Sections, declarations: Section, problem: Problem, x: np.ndarray) -> Printed:
+    """Return the parameters as an evaluation at x leaves them, which is when ADMB writes its .par file."""
+    m, places, space = _in_last_phase(problem), _places(problem), problem.space
+    run, values, warnings = m._run, np.array(x, float), list(problem.data._warnings)
+    centred = {
+        name: where
+        for name, where in places.items()
+        if run.parameters[name].dev and (space.tied(space.phase)[where] > 0).any()
+    }
+    for name, where in centred.items():
+        values[where] -= x[where].mean()
+        held = where[(x[where] <= space.lower[where]) | (x[where] >= space.upper[where])]
+        if held.size and abs(x[where].mean()) > OFF_CENTRE:
+            warnings.append(
+                f"The dev_vector {name} (declared at {Code(declarations).place_of_declaration(name)}) reaches its "
+                f"bound in {listing(np.array(space.names)[held], 6)}. As in ADMB, the estimates are given less their "
+                f"mean of {x[where].mean():.3g}, which can take one past the bound. ADMB then takes its SEs at other "
+                "values, so they differ from these. Widen the bounds."
+            )
+    given, notices = values.copy(), []
+    if run.assigned and np.isfinite(x).all():
+        try:
+            with plainly(sections.procedure):
+                evaluate(m, sections.procedure, _point(problem, x), problem.data._passes[0])
+        except UNDEFINED:  # The fit has failed here, and says so.
+            pass
+        else:
+            for name in run.assigned:
+                values[places[name]] = numbers(m._get(name))
+    assigned = ~np.isclose(values, given, rtol=1e-12, atol=1e-14)
+    for name in run.assigned:
+        if assigned[where := places[name]].any():
+            elements = where[assigned[where]]
+            told = (
+                f"The model sets the parameter {listing(np.array(space.names)[elements], 6)} at "
+                f"{Code(*sections).place_of_assignment(attribute(name))}. As in ADMB, the estimate is the value that "
+                "it is given there"
+            )
+            if (space.phase[elements] > 0).any():
+                warnings.append(
+                    f"{told}, but the SE and correlations are those of the value that it had before, as are its "
+                    "refits and draws. Copy the parameter to another object, and change that."
+                )
+            else:
+                notices.append(f"{told}. Refits and draws show the value that it had before.")
+    warnings += _of_other_phases(m, sections)
+    return Printed(values, assigned, list(centred.values()), notices, warnings)
+
+
+def _of_other_phases(m: Objects, sections: Sections) -> Iterator[str]:
+    """What is carried from phase to phase was worked out before the settings were applied."""
+    run = m._run
+    names = sorted({name for changes in run.carried.values() for name in changes})
+    moved = [name for name, item in run.parameters.items() if (np.maximum(item.phase, 0) != run.phases[name]).any()]
+    if names and moved and "active" in (code := Code(*sections)).names:
+        kept = listing((f"{name} (set at {code.place_of_assignment(name)})" for name in names), 4)
+        yield (
+            f"The settings change when {listing(moved, 6)} is estimated, but the model keeps {kept} from phase to "
+            "phase as its own phases would leave it. If that depends on active(), change the phases in its own files."
+        )
+
+
+def restart(sections: Sections, problem: Problem) -> Restart | None:
+    """Return the function that follows the starts which a model gives its parameters, or None if it gives none."""
+    space, places, data = problem.space, _places(problem), problem.data
+    assigned = [name for name in data._objects(0)._run.assigned if (space.phase[places[name]] > 0).any()]
+    if not assigned or not (sections.between or any((space.phase[places[name]] > 1).any() for name in assigned)):
+        return None
+
+    def restarted(x: np.ndarray, phase: int) -> np.ndarray:
+        m, point = _in_last_phase(problem), _point(problem, space.tied(x))
+        searched = np.unique(space.phase[space.phase > 0])
+        ended = int(searched[searched < min(phase, searched[-1])].max(initial=0))
+        beginning = m._run.last if phase >= searched[-1] else phase
+        m._run.phase = ended
+        for name, values in point.items():
+            m._fill(name, values)
+        try:
+            if ended:
+                resume(m, point)
+            replay = Replay(m, sections)
+            if ended:
+                replay.evaluate(point)
+                replay.end_phase(point)
+            for following in range(ended + 1, beginning + 1):
+                replay.begin_phase(following)
+        except UNDEFINED:
+            return x
+        result = np.array(x)
+        for name in assigned:
+            where, values = places[name], numbers(replay.m._get(name))
+            usable = (space.phase[where] > 0) & np.isfinite(values)
+            result[where[usable]] = np.clip(values, space.lower[where], space.upper[where])[usable]
+        return result
+
+    return restarted
+
+
+def _places(problem: Problem) -> dict[str, np.ndarray]:
+    """Return where each parameter's elements are in the flat vector."""
+    sizes = [size_of(axes) for _, axes in problem.space.layout]
+    parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    return {name: where for (name, _), where in zip(problem.space.layout, parts, strict=False)}
+
+
+def _point(problem: Problem, x: np.ndarray) -> Point:
+    return {name: Indexed(np.asarray(x)[where]) for name, where in _places(problem).items() if where.size}
+
+
+def _in_last_phase(problem: Problem) -> Objects:
+    m, phases = problem.data._objects(0), np.asarray(problem.space.tied(problem.space.phase))
+    m._run.phases = {name: phases[where] for name, where in _places(problem).items()}
+    m._run.phase = m._run.last = int(max(m._run.last, np.max(phases, initial=1)))
+    return m

@@ -1,0 +1,108 @@
+"""Where a ported model's code uses its objects, so that a message can name the line."""
+
+import ast
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
+from pathlib import Path
+from types import CodeType, FunctionType
+from typing import Any
+
+from runrecon.errors import listing
+from runrecon.model.recording.sources import source_of
+
+
+class Code:
+    """Some sections, and all of the model's functions that they can reach."""
+
+    def __init__(self, *sections: Any) -> None:
+        self.functions: list[FunctionType] = [section for section in sections if isinstance(section, FunctionType)]
+        self.names: set[str] = set()  # Of attributes and globals
+        for function in self.functions:
+            names = set(_names(function.__code__))
+            self.names |= names
+            for name in sorted(names):
+                other = function.__globals__.get(name)
+                if isinstance(other, FunctionType) and other not in self.functions and not _is_library(other):
+                    self.functions.append(other)
+
+    def assigned(self) -> set[str]:
+        """Return the objects that some statement assigns to, whole or in part."""
+        return {name for _, node in self._nodes() if (name := _target(node))}
+
+    def place_of_assignment(self, name: str) -> str:
+        """Return the lines that assign to an object; or else, as a function may change it, those that use it."""
+        found = [(function, node) for function, node in self._nodes() if _target(node) == name]
+        return _place(found or [(f, node) for f, node in self._nodes() if getattr(node, "attr", None) == name])
+
+    def place_of_declaration(self, name: str) -> str:
+        """Return the line of a parameter's declaration."""
+        calls = [(function, node) for function, node in self._nodes() if isinstance(node, ast.Call) and node.args]
+        return _place(
+            (function, node)
+            for function, node in calls
+            if getattr(node.func, "attr", None) == "parameter" and getattr(node.args[0], "value", None) == name
+        )
+
+    def _nodes(self) -> Iterator[tuple[FunctionType, Any]]:
+        for function in self.functions:
+            for node in _nodes_by_function(source_of(function)).get(function.__name__, ()):
+                yield function, node
+
+
+def place_of_call() -> str:
+    """Return the line of the model that has called the caller."""
+    frame = sys._getframe(2)
+    return f"line {_line(frame.f_globals, frame.f_lineno)} of {Path(frame.f_code.co_filename).name}"
+
+
+def _is_library(function: FunctionType) -> bool:
+    return "__source__" not in function.__globals__ and str(function.__module__).startswith("runrecon.")
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names(inner)
+
+
+@lru_cache(maxsize=4)
+def _nodes_by_function(source: str) -> dict[str, list[ast.AST]]:
+    try:
+        module = ast.parse(source)
+    except (SyntaxError, ValueError):
+        return {}
+    return {
+        function.name: [
+            node for node in ast.walk(function) if isinstance(node, ast.Attribute | ast.Subscript | ast.Call)
+        ]
+        for function in module.body
+        if isinstance(function, ast.FunctionDef)
+    }
+
+
+def _target(node: Any) -> str | None:
+    if not isinstance(getattr(node, "ctx", None), ast.Store):
+        return None
+    while isinstance(node, ast.Subscript):
+        node = node.value
+    return node.attr if isinstance(node, ast.Attribute) else None
+
+
+def _line(namespace: Mapping[str, Any], line: int) -> int:
+    """A .tpl file that is translated on the way to a fit has its own line for each of the translation's."""
+    lines = namespace.get("__lines__", ())
+    return lines[line - 1] if line <= len(lines) else line
+
+
+def _place(found: Iterable[tuple[FunctionType, Any]]) -> str:
+    by_file: dict[str, set[int]] = {}
+    for function, node in found:
+        lines = by_file.setdefault(Path(function.__code__.co_filename).name, set())
+        lines.add(_line(function.__globals__, node.lineno))
+    places = [
+        f"{'lines' if len(lines) > 1 else 'line'} {listing(sorted(lines), 6)} of {file}"
+        for file, lines in by_file.items()
+    ]
+    return " and ".join(places) or "an unknown line"

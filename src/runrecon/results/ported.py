@@ -1,0 +1,40 @@
+"""A ported model's fit with the figures that ADMB prints, where those are not the ones that the search works with."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from runrecon.admb.conventions import DEV_PENALTY, layout_of, printed_at
+from runrecon.fitting.optimum import Optimum
+from runrecon.model.assembly import Assembly
+from runrecon.results.fit import Fit
+
+NEGLIGIBLE = 1e-9  # A penalty that no bound keeps from zero
+
+
+def as_admb_prints(fit: Fit, assembly: Assembly, found: Optimum) -> Fit:
+    """Return the fit with each dev_vector centred, and the values that the procedure gives to parameters."""
+    problem = assembly.problem
+    if layout_of(problem.template).strict:
+        return fit
+    printed, table = printed_at(problem, problem.space.tied(found.outcome.x)), fit._tables["parameters"]
+    estimates = np.where(np.isnan(table["estimate"]) & ~printed.assigned, np.nan, printed.values)
+    return replace(
+        fit,
+        notices=[*(text for text in fit.notices if text not in printed.warnings), *printed.notices],
+        warnings=[*fit.warnings, *printed.warnings],
+        _tables=fit._tables | {"parameters": table | {"estimate": estimates}},
+    )
+
+
+def without_dev_penalty(fit: Fit) -> Fit:
+    """Return the fit with the objective that ADMB prints, which lacks the penalty on the mean of a dev_vector."""
+    penalty = fit.components.get(DEV_PENALTY, 0.0)
+    if not penalty > NEGLIGIBLE:
+        return fit
+    notice = (
+        f"As in ADMB, the objective leaves out the penalty of {penalty:.6f} on the means of the dev_vectors. "
+        f"With it, as the search and the sensitivity analyses have it, the objective is {fit.objective:.6f}."
+    )
+    components = {name: value for name, value in fit.components.items() if name != DEV_PENALTY}
+    return replace(fit, objective=fit.objective - penalty, components=components, notices=[*fit.notices, notice])
