@@ -1,5 +1,6 @@
 """What a compiled program depends on besides its model: this package, the libraries and the machine."""
 
+import contextlib
 import hashlib
 import os
 import platform
@@ -49,12 +50,16 @@ def engine() -> str:
 
 @cache
 def _processor() -> list[Any]:
-    try:
-        with Path("/proc/cpuinfo").open() as lines:
-            described = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    except OSError:
-        described = platform.processor()
-    return [platform.node(), platform.machine(), described, np.show_config(mode="dicts").get("SIMD Extensions")]
+    extensions = np.show_config(mode="dicts").get("SIMD Extensions")
+    return [platform.node(), platform.machine(), _processor_features() or platform.processor(), extensions]
+
+
+def _processor_features() -> str:
+    """Return Linux's list of them, or "" if there is none."""
+    if sys.platform == "linux":  # On Windows, what this path means depends on the current drive.
+        with contextlib.suppress(OSError), Path("/proc/cpuinfo").open(encoding="utf-8") as lines:
+            return next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return ""
 
 
 def machine(device: Any) -> str:

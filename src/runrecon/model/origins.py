@@ -12,7 +12,12 @@ from typing import Any
 from runrecon import bundled
 
 PACKAGE = Path(bundled.__file__).resolve().parent
-_INSTALLED = [PACKAGE, *map(Path, (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages()))]
+_INSTALLED = [
+    PACKAGE,
+    Path(sysconfig.get_path("stdlib")),
+    Path(sys.base_exec_prefix, "DLLs"),  # On Windows, the standard library's compiled modules lie apart from the rest.
+    *map(Path, (site.getusersitepackages(), *site.getsitepackages())),
+]
 
 
 @cache

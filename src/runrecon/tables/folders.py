@@ -50,7 +50,15 @@ class _Plan:
 def check_folder(folder: Path, output: Output, overwrite: bool) -> None:
     """Refuse now what `save` would refuse. Only the names of the files matter."""
     with explaining(folder):
-        check_writable(folder, {*_plan(folder, output, overwrite).going} & {*output.files, *output.report})
+        _plan(folder, output, overwrite)
+        # What the result will rest on is not known yet. So an earlier one is sure to go only if its names are needed.
+        names = {*output.files, *output.report}
+        entries = list(_entries(folder, names))
+        going = [entry for entry in entries if entry.files.keys() & names - {SUMMARY}]
+        if going:
+            going += [entry for entry in entries if entry.report]
+        removed = {name for entry in going for name, known in entry.files.items() if _unchanged(folder / name, known)}
+        check_writable(folder, names | removed)
 
 
 def save(folder: str | os.PathLike[str], output: Output, overwrite: bool) -> list[str]:
@@ -72,7 +80,8 @@ def save(folder: str | os.PathLike[str], output: Output, overwrite: bool) -> lis
 
 
 def _plan(folder: Path, output: Output, overwrite: bool) -> _Plan:
-    names, entries = [*output.files, *output.report], list(_entries(folder))
+    names = [*output.files, *output.report]
+    entries = list(_entries(folder, names))
     inputs = output.sources.files
     refuse_inputs(folder, names, inputs)
     results = [entry for entry in entries if not entry.report]
@@ -112,15 +121,25 @@ def _stays(entry: _Entry, folder: Path, output: Output) -> bool:
 
 
 def _unchanged(path: Path, known: Fingerprint) -> bool:
-    return path.is_file() and known.matches(path)
+    with explaining(path):
+        return path.is_file() and known.matches(path)
 
 
-def _entries(folder: Path) -> Iterator[_Entry]:
+def _entries(folder: Path, new: Collection[str]) -> Iterator[_Entry]:
     """What the folder holds. Whatever a record says, only files that are in the folder itself count."""
     present: Collection[str] = {path.name for path in folder.iterdir()} if folder.is_dir() else ()
     for entry in (_recorded(folder / RECORD) or _released(folder)) if present else ():
-        if files := {name: known for name, known in entry.files.items() if name in present}:
+        files = {_respelled(folder, name, new): known for name, known in entry.files.items() if name in present}
+        if files:
             yield replace(entry, files=files)
+
+
+def _respelled(folder: Path, name: str, new: Collection[str]) -> str:
+    """Return the new name that means this same file, or else its own. On Windows, Model.par is model.par."""
+    for other in new:
+        if other.casefold() == name.casefold() and among(folder / other, [folder / name]):
+            return other
+    return name
 
 
 def _recorded(path: Path) -> list[_Entry]:

@@ -1,4 +1,4 @@
-"""Recognizing the results in a folder that version 0.1.0 wrote, which has no record of its files."""
+"""Recognizing the results in a folder that has no record of its files, as the first release of 0.1.0 left it."""
 
 import contextlib
 import json

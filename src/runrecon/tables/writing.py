@@ -6,6 +6,7 @@ import io
 import math
 import os
 import shutil
+import stat
 import time
 import uuid
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -16,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from runrecon.errors import InputError, listing
+from runrecon.tables.write_errors import cause_and_remedy, in_use
 
 ROWS_AT_ONCE = 50_000
 PAUSES = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # In seconds
@@ -99,12 +101,26 @@ def refuse_inputs(folder: Path, names: Iterable[str], inputs: Collection[Path]) 
 
 
 def check_writable(folder: Path, names: Iterable[str]) -> None:
-    """Raise the OSError that writing in the folder, or replacing these files, would. Nothing is left behind."""
+    """Raise the error that writing in the folder, or replacing these files, would. Nothing is left behind."""
     with Staging(folder):
         pass
-    for name in names:
-        if os.access(folder / name, os.W_OK):
-            (folder / name).open("r+b").close()  # Windows refuses this while Excel has the file.
+    for name in sorted(names):
+        with explaining(folder / name):
+            _check_closed(folder / name)
+
+
+def _check_closed(path: Path) -> None:
+    """Give a file the name that it has. That changes nothing, but Windows refuses it as it would any renaming."""
+    for pause in *PAUSES, None:
+        try:
+            path.rename(path)
+            return
+        except OSError as error:
+            if not in_use(error):
+                return
+            if pause is None:
+                raise
+            time.sleep(pause)
 
 
 @contextlib.contextmanager
@@ -113,10 +129,19 @@ def explaining(target: Path) -> Iterator[None]:
         yield
     except OSError as error:
         named = Path(error.filename) if error.filename and Path(error.filename).parent == target else target
+        named = named if os.path.lexists(named) else target
         raise InputError(
-            f"Cannot write {named if named.exists() else target}: {error.strerror}. Close it if it is open in Excel, "
-            "or choose another folder. Earlier results are unchanged."
+            f"Cannot write {named}: {cause_and_remedy(error, named)} Earlier results are unchanged."
         ) from None
+
+
+def _remove_folder(folder: Path) -> None:
+    """Remove a folder of files, as far as that can be done. Windows deletes no file that is marked read-only."""
+    shutil.rmtree(folder, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        for path in folder.iterdir():
+            path.chmod(stat.S_IREAD | stat.S_IWRITE)
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 class Staging:
@@ -129,16 +154,20 @@ class Staging:
         self._stranded = False
 
     def __enter__(self) -> Self:
-        with explaining(self._folder):
-            self._made = [path for path in (self._folder, *self._folder.parents) if not path.exists()]
-            self._home.mkdir(parents=True)
+        self._made = [path for path in (self._folder, *self._folder.parents) if not os.path.lexists(path)]
+        try:
+            with explaining(self._folder):
+                self._home.mkdir(parents=True)
+        except InputError:
+            self.__exit__()
+            raise
         return self
 
     def __exit__(self, *_: object) -> None:
         if not self._stranded:
-            shutil.rmtree(self._home, ignore_errors=True)
-        with contextlib.suppress(OSError):
-            for folder in self._made:
+            _remove_folder(self._home)
+        for folder in self._made:
+            with contextlib.suppress(OSError):
                 folder.rmdir()  # Only if it is still empty
 
     def write(self, name: str, content: Content) -> None:
@@ -147,6 +176,12 @@ class Staging:
 
     def writing(self, name: str, content: Content) -> Iterator[bytes]:
         """Write a file, and yield its parts on the way."""
+        for other in self._names:
+            if other.casefold() == name.casefold() and among(self._home / name, [self._home / other]):
+                raise InputError(
+                    f"Cannot write both {other} and {name} in {self._folder}, where capitals make no difference to a "
+                    "name. Rename one of the two in the template. Earlier results are unchanged."
+                )
         self._names.append(name)
         with explaining(self._folder / name), (self._home / name).open("wb") as file:
             if (self._folder / name).is_dir():
