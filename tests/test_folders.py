@@ -1,5 +1,6 @@
 """What saving replaces, removes and leaves alone."""
 
+import errno
 import os
 import shutil
 from dataclasses import replace
@@ -11,7 +12,7 @@ import typer
 
 import runrecon as rr
 from runrecon.cli.app import app
-from runrecon.tables import writing
+from runrecon.tables import write_errors, writing
 from runrecon.tables.fingerprints import fingerprint
 from runrecon.tables.folders import RECORD, Output, save
 
@@ -224,6 +225,25 @@ def test_a_blocked_rename_is_tried_again(blocked, tmp_path, monkeypatch):
         with pytest.raises(rr.InputError, match=r"open in Excel.*Earlier results are unchanged"):
             save(tmp_path / "new" / "out", Output({"a.csv": "new"}), False)
         assert state(tmp_path) == {}
+
+
+@pytest.mark.parametrize(
+    ("folder", "number", "remedy"),
+    [
+        ("out", errno.ENOSPC, "the disk is full. Free some space"),
+        ("runs/at 12:30", errno.ENOTDIR, "does not allow the name 'at 12:30'"),
+        ("runs /2024", errno.ENOENT, "does not allow the name 'runs '"),
+        ("C:/Con.2024", errno.EINVAL, "does not allow the name 'Con.2024'"),
+        ("long name/" * 25, errno.ENOENT, "too long for Windows. Choose a folder with a shorter path"),
+        ("long name/" * 25, errno.EACCES, "Close it"),
+        ("C:/../conference/.out", errno.EACCES, "Close it"),
+    ],
+    ids=range(7),
+)
+def test_the_remedy_fits_what_windows_refused(folder, number, remedy, monkeypatch):
+    monkeypatch.setattr(write_errors, "WINDOWS", True)
+    with pytest.raises(rr.InputError, match=remedy), writing.explaining(Path(folder)):
+        raise OSError(number, os.strerror(number), folder)
 
 
 def test_init_and_port_replace_on_request_but_never_their_source(command, tmp_path):

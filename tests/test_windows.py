@@ -156,7 +156,7 @@ def test_an_input_is_known_under_other_capitals(command, runs, tmp_path):
     assert "An input is never replaced" in command("forecast", "Range.csv", "-o", ".", "--overwrite")[2]
 
 
-@pytest.mark.parametrize("folder", ["new/run 12:30", "why?", 'new\\quoted"', "new/nul"])
+@pytest.mark.parametrize("folder", ["new/run <1>", "why?", 'new\\quoted"', "new/nul"])
 def test_a_name_that_windows_forbids(folder, command, runs, tmp_path):
     status, _, err = command("forecast", runs, "-o", folder)
     assert status == 2 and f"Windows does not allow the name {Path(folder).name!r}" in err

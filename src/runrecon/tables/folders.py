@@ -14,6 +14,7 @@ from runrecon.errors import InputError, listing
 from runrecon.tables.fingerprints import Fingerprint, fingerprint
 from runrecon.tables.released import DERIVED, released_extras, released_results
 from runrecon.tables.sources import Sources
+from runrecon.tables.write_errors import refuse_devices
 from runrecon.tables.writing import INSIST, Files, Staging, among, check_writable, explaining, refuse_inputs
 
 RECORD, FORMAT = ".runrecon", 1
@@ -58,7 +59,7 @@ def check_folder(folder: Path, output: Output, overwrite: bool) -> None:
         if going:
             going += [entry for entry in entries if entry.report]
         removed = {name for entry in going for name, known in entry.files.items() if _unchanged(folder / name, known)}
-        check_writable(folder, names | removed)
+        check_writable(folder, {*names, *removed, RECORD})
 
 
 def save(folder: str | os.PathLike[str], output: Output, overwrite: bool) -> list[str]:
@@ -81,6 +82,7 @@ def save(folder: str | os.PathLike[str], output: Output, overwrite: bool) -> lis
 
 def _plan(folder: Path, output: Output, overwrite: bool) -> _Plan:
     names = [*output.files, *output.report]
+    refuse_devices(folder, names)
     entries = list(_entries(folder, names))
     inputs = output.sources.files
     refuse_inputs(folder, names, inputs)

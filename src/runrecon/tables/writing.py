@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from runrecon.errors import InputError, listing
-from runrecon.tables.write_errors import cause_and_remedy, in_use
+from runrecon.tables.write_errors import cause_and_remedy, in_use, refuse_devices
 
 ROWS_AT_ONCE = 50_000
 PAUSES = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # In seconds
@@ -77,6 +77,7 @@ def as_bytes(content: str | bytes) -> bytes:
 
 def write_files(folder: Path, files: Files, *, overwrite: bool, sources: Collection[Path]) -> None:
     """Write files that are the user's from then on, such as a template. None replaces one of the `sources`."""
+    refuse_devices(folder, files)
     refuse_inputs(folder, files, sources)
     if not overwrite and (taken := [folder / name for name in files if os.path.lexists(folder / name)]):
         raise InputError(f"{listing(taken)} would be overwritten, and may hold your own work. {INSIST}")
