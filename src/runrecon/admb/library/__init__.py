@@ -29,6 +29,7 @@ from runrecon.admb.library.algebra import (
     var,
 )
 from runrecon.admb.library.arrays import (
+    add_in_order,
     allocated,
     array,
     assigned,
@@ -48,7 +49,9 @@ from runrecon.admb.library.arrays import (
     listed,
     matrix,
     number,
+    parts,
     row,
+    row_of_variables,
     set_row,
     shift_down,
     shift_up,
@@ -91,6 +94,7 @@ from runrecon.admb.library.functions import (
     atan,
     atan2,
     ceil,
+    checked_int,
     cos,
     cosh,
     cube,
@@ -132,6 +136,7 @@ from runrecon.admb.library.functions import (
     posfun,
     posfun2,
     pow,
+    pow_to_variable,
     round,
     sfabs,
     sin,
@@ -140,6 +145,7 @@ from runrecon.admb.library.functions import (
     square,
     tan,
     tanh,
+    unsigned,
     value,
     withinbound,
 )
@@ -156,6 +162,7 @@ from runrecon.admb.library.randoms import (
 from runrecon.admb.library.text import (
     adstring_array,
     atof,
+    missing_return,
     not_translated,
     stop,
     strcmp,

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from runrecon.admb.conventions import span
-from runrecon.admb.library.arrays import ARRAYS, double, flat, regular, size_count, trans
+from runrecon.admb.library.arrays import ARRAYS, double, flat, regular, require_room, size_count, trans
 from runrecon.admb.library.functions import square
 from runrecon.errors import InputError
 from runrecon.model.recording.applying import apply
 from runrecon.model.recording.arrays import Indexed
 from runrecon.model.recording.cells import symbolic
+from runrecon.model.recording.functions import elementwise
 from runrecon.model.recording.ragged import Ragged
 
 
@@ -29,8 +30,14 @@ def norm2(values: Any) -> Any:
     return sum(square(values))
 
 
+@elementwise
+def _root(xp: Any, x: Any) -> Any:
+    """The square root, with no slope at 0."""
+    return xp.where(x == 0, 0.0, xp.sqrt(xp.where(x == 0, 1.0, x)))
+
+
 def norm(values: Any) -> Any:
-    return np.sqrt(norm2(values))
+    return _root(norm2(values))
 
 
 def var(values: Any) -> Any:
@@ -42,12 +49,23 @@ def std_dev(values: Any) -> Any:
     return np.sqrt(var(values))
 
 
+def _first_largest(values: Any) -> Any:
+    """The largest element. Where several tie, the first has the whole derivative, as in ADMB."""
+    return jnp.where(jnp.arange(len(values)) == jnp.argmax(values), values, 0.0).sum()
+
+
 def max(first: Any, second: Any = None) -> Any:
-    return flat(first).max() if second is None else first if first > second else second
+    if second is not None:
+        return first if first > second else second
+    values = flat(first)
+    return apply(_first_largest, values) if symbolic(values._cells) and not values.integer else values.max()
 
 
 def min(first: Any, second: Any = None) -> Any:
-    return flat(first).min() if second is None else first if first < second else second
+    if second is not None:
+        return first if first < second else second
+    values = flat(first)
+    return -apply(_first_largest, -values) if symbolic(values._cells) and not values.integer else values.min()
 
 
 def rowsum(values: Any) -> Any:
@@ -74,6 +92,7 @@ def second_difference(values: Any) -> Any:
 
 
 def outer_prod(first: Any, second: Any) -> Any:
+    require_room(len(first), len(second))
     return np.outer(first, second)
 
 
@@ -127,6 +146,7 @@ class cubic_spline_function:
     def __init__(self, x: Any, y: Any, first_slope: float = 0.0, last_slope: float = 0.0) -> None:
         from scipy.interpolate import CubicSpline
 
+        require_room(4, len(x), len(x))
         # The spline is linear in y and the slopes, so one is made for each of them.
         basis, slopes = np.eye(len(x) + 2), (float(first_slope), float(last_slope))
         ends = [
@@ -136,6 +156,7 @@ class cubic_spline_function:
         self.weights, self.y = CubicSpline(np.asarray(x), basis[:-2], bc_type=ends), y.copy()
 
     def __call__(self, at: Any) -> Any:
+        require_room(size_count(at), len(self.y))
         weights = self.weights(np.asarray(at) if isinstance(at, Indexed) else float(at))
         result = weights[..., :-2] @ self.y + weights[..., -2:].sum(axis=-1)
         return result.shift(at.first) if isinstance(at, Indexed) else result

@@ -7,12 +7,20 @@ from typing import Any
 import numpy as np
 
 from runrecon.admb.conventions import span
+from runrecon.admb.library.doubts import doubt
 from runrecon.errors import InputError
 from runrecon.model.recording.arrays import MOST_ELEMENTS, Indexed, zeros
 from runrecon.model.recording.ragged import Ragged
 from runrecon.model.recording.symbols import Symbol
 
 ARRAYS = (Indexed, Ragged)
+
+
+def require_room(*lengths: int) -> None:
+    """Refuse an array with these lengths if it is over the limit, before its memory is taken."""
+    if math.prod(lengths) > MOST_ELEMENTS:
+        shape = " by ".join(f"{length:,}" for length in lengths)
+        raise InputError(f"An array holds up to {MOST_ELEMENTS:,} elements, and this needs {shape}. Check the bounds.")
 
 
 def _made(bounds: tuple[Any, ...], whole: bool, partial: bool) -> Any:
@@ -167,6 +175,27 @@ def row(values: Any, index: int) -> Any:
     return values[index].copy()
 
 
+def row_of_variables(values: Any, index: int) -> Any:
+    """A copy. Of a ragged dvar_matrix, ADMB takes only the columns that the first row has."""
+    return values[index][first_row(values).axes[0]].copy()
+
+
+def parts(values: Any, ndim: int) -> list[Any]:
+    """Views of the array's parts, in order: its rows if `ndim` is 1, and slices of one element if it is 0."""
+    if values.ndim > 1:
+        return [part for inner in values for part in parts(inner, ndim)]
+    return [values] if ndim else [values[span(i, i)] for i in values.axes[0]]
+
+
+def add_in_order(target: Any, values: Any, sign: int = 1) -> None:
+    """ADMB's += of vectors, or with a sign of -1 its -=. Where the two overlap, it reads what it has just changed."""
+    pairs = [(target, values)]
+    if target.axes == values.axes and np.shares_memory(target._cells, values._cells):
+        pairs = list(zip(parts(target, 0), parts(values, 0), strict=True))
+    for place, part in pairs:
+        place[:] = place + part if sign > 0 else place - part
+
+
 def trans(values: Any) -> Any:
     """A copy."""
     if isinstance(values := regular(values), Ragged):
@@ -187,6 +216,7 @@ def identity_matrix(first: int, last: int) -> Any:
 
 def concatenate(first: Any, second: Any) -> Any:
     """ADMB's &."""
+    require_room(len(first) + len(second))
     return Indexed(np.concatenate([first, second]), span(1, len(first) + len(second)))
 
 
@@ -194,8 +224,15 @@ def sort(values: Any, by: int | None = None) -> Any:
     """A vector, or the rows of a matrix of data by one column."""
     if values.ndim == 1:
         return Indexed(np.sort(values), *values.axes, integer=values.integer)
-    order = np.argsort(np.asarray(column(values, int(by or 0))), kind="stable")
-    return Indexed(np.asarray(values)[order], *values.axes, integer=values.integer)
+    keys = np.asarray(column(values, int(by or 0)))
+    order = np.argsort(keys, kind="stable")
+    rows = np.asarray(values)[order]
+    if ((np.diff(keys[order]) == 0) & np.diff(rows, axis=0).any(axis=1)).any():
+        doubt(
+            "sort is given rows that tie. Here they keep their order, and in ADMB they may not. If their order "
+            "matters, sort by a column without ties."
+        )
+    return Indexed(rows, *values.axes, integer=values.integer)
 
 
 def fill_seqadd(values: Any, base: Any, step: Any) -> None:

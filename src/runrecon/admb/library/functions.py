@@ -6,8 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from runrecon.admb.library.arrays import ARRAYS, double
+from runrecon.admb.library.arrays import ARRAYS, double, flat
+from runrecon.admb.library.doubts import doubt
+from runrecon.errors import InputError
+from runrecon.model.recording.cells import symbolic
 from runrecon.model.recording.functions import elementwise, stop_gradient
+from runrecon.model.recording.symbols import Symbol
 
 M_PI, M_E = np.float64(math.pi), np.float64(math.e)
 
@@ -16,7 +20,22 @@ sin, cos, tan, sinh, cosh, tanh = np.sin, np.cos, np.tan, np.sinh, np.cosh, np.t
 asin, acos, atan, atan2 = np.arcsin, np.arccos, np.arctan, np.arctan2
 fabs, fmod, fmin, fmax, isnan, isinf, isfinite = np.fabs, np.fmod, np.fmin, np.fmax, np.isnan, np.isinf, np.isfinite
 erf, erfc, gammln, lgamma = special.erf, special.erfc, special.gammaln, special.gammaln
-elem_prod, elem_div, value = np.multiply, np.divide, stop_gradient
+value = stop_gradient
+
+
+def _rows_in(first: Any, second: Any) -> Any:
+    """The rows of the second matrix that the first has. ADMB ignores any others."""
+    if isinstance(first, ARRAYS) and isinstance(second, ARRAYS) and first.ndim == 2 and 0 < len(first) < len(second):
+        return second[range(first.first, first.last + 1)]
+    return second
+
+
+def elem_prod(first: Any, second: Any) -> Any:
+    return np.multiply(first, _rows_in(first, second))
+
+
+def elem_div(first: Any, second: Any) -> Any:
+    return np.divide(first, _rows_in(first, second))
 
 
 def idiv(a: Any, b: Any) -> Any:
@@ -26,6 +45,25 @@ def idiv(a: Any, b: Any) -> Any:
 
 def imod(a: Any, b: Any) -> Any:
     return a - idiv(a, b) * b
+
+
+def unsigned(n: Any, bits: int = 32) -> Any:
+    """The integer as an unsigned type of C++ holds it: one below zero wraps round."""
+    if not isinstance(n, Symbol) and n < 0:
+        doubt(
+            "an unsigned integer, such as size() or size_count(), goes below zero. As in ADMB, it wraps round to a "
+            "huge number. Put int(...) around it."
+        )
+    return n % 2**bits
+
+
+def checked_int(n: Any) -> Any:
+    """The integer, which must fit an int of C++."""
+    if not isinstance(n, Symbol) and not -(2**31) <= n < 2**31:
+        raise InputError(
+            f"The product {n:,} is too large for an int, so ADMB's result is undefined. Make one factor a double."
+        )
+    return n
 
 
 def _real(x: Any) -> Any:
@@ -47,6 +85,17 @@ def round(x: Any) -> Any:
 
 def pow(x: Any, power: Any) -> Any:
     return np.power(_real(x), power)
+
+
+def pow_to_variable(x: Any, power: Any) -> Any:
+    """pow with an exponent that carries derivatives."""
+    bases = flat(x)
+    if not symbolic(bases._cells) and not np.asarray(bases).all():
+        doubt(
+            "pow raises 0 to a variable power. ADMB's gradient is NaN there, and the one here is right, so the fits "
+            "may differ. Add a small constant to the base to have both agree."
+        )
+    return pow(x, power)
 
 
 def square(x: Any) -> Any:
@@ -101,8 +150,15 @@ def _lifted(xp: Any, x: Any, least: Any) -> Any:
 
 
 def posfun(x: Any, least: Any, penalty: Any) -> tuple[Any, Any]:
-    """x, bent so as to stay positive below `least`; and the penalty, with what that costs added."""
-    return _lifted(x, least), penalty + 0.01 * _total(square(np.minimum(x - least, 0.0)))
+    """x, bent so as to stay positive below `least`; and the penalty, with what that costs added.
+
+    If `least` is an array, x itself is changed, as in ADMB's qfclib.
+    """
+    lifted, penalty = _lifted(x, least), penalty + 0.01 * _total(square(np.minimum(x - least, 0.0)))
+    if isinstance(least, ARRAYS):
+        x[:] = lifted
+        return x, penalty
+    return lifted, penalty
 
 
 def posfun2(x: Any, least: Any, penalty: Any) -> tuple[Any, Any]:

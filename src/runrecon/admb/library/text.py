@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from runrecon.admb.library.arrays import ARRAYS
+from runrecon.admb.library.arrays import ARRAYS, require_room
 from runrecon.errors import InputError
 
 MOST_CHARACTERS = 100 * 2**20
@@ -36,6 +36,7 @@ def text_of(item: Any) -> str:
 
 
 def adstring_array(first: int = 1, last: int = 0) -> dict[int, str]:
+    require_room(last - first + 1)
     return dict.fromkeys(range(first, last + 1), "")
 
 
@@ -62,6 +63,13 @@ class stop(InputError):
     def __str__(self) -> str:
         said = f', saying "{self.args[0]}"' if self.args else ""
         return f"The ADMB program stops here{said}. Check the data against what the lines before it test."
+
+
+class missing_return(InputError):
+    """The end of a function whose value is used, reached without a `return`."""
+
+    def __str__(self) -> str:
+        return f"The function {self.args[0]} ends without a return, and its value is used. Return one in every case."
 
 
 class not_translated:
