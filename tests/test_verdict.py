@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from runrecon.fitting import search
 from runrecon.fitting.convergence import judge
-from runrecon.fitting.search import inspect, minimize
+from runrecon.fitting.search import inspect, newton_search
 from runrecon.model.parameters import Space
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -35,7 +35,7 @@ class Rescaled:
     def hessian(self, x, phase, free):
         return self.factor * np.asarray(self.function(x / self.unit)[2]) / self.unit / self.unit[:, None]
 
-    def ends(self, start, lower=-np.inf, upper=np.inf, search=minimize, units=UNITS):
+    def ends(self, start, lower=-np.inf, upper=np.inf, search=newton_search, units=UNITS):
         """The estimates and the verdict, in each of the units."""
         for unit, self.factor, self.shift in units:
             self.unit = np.array([unit, 1 / unit])
@@ -126,9 +126,9 @@ def test_a_parameter_stranded_where_it_has_no_effect_is_brought_back():
 
     def from_there(surface, space):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(search, "short_round", lambda region, *_: region.at(np.array(stranded * surface.unit)))
+            patch.setattr(search, "opening_steps", lambda region, *_: region.at(np.array(stranded * surface.unit)))
             patch.setattr(search, "CHEAP", 0)
-            return minimize(surface, space)
+            return newton_search(surface, space)
 
     for x, verdict in surface.ends(np.array([0.5, 4.0]), lower=-30, search=from_there, units=UNITS[:1]):
         assert not verdict.reasons

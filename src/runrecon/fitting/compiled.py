@@ -12,7 +12,6 @@ from runrecon.compiling.programs import Program, program
 from runrecon.fitting import kernel
 from runrecon.fitting.curvature import by_row, probe
 from runrecon.fitting.kernel import Component, Reported
-from runrecon.fitting.quasi_newton import proposer
 from runrecon.fitting.surface import submatrix
 from runrecon.model.problem import LAST_PHASE, Problem
 
@@ -51,10 +50,9 @@ class Compiled:
             self._programs[key] = Program(function, (self.strong,), self._trace, (self.problem, x, *last), self.device)
         return self._programs[key]
 
-    def prepare(self, searching: bool = True) -> None:
+    def prepare(self) -> None:
         """Compile or load the kernels side by side."""
         programs = [self._program(f) for f in (kernel.products, kernel.slope, kernel.describe, kernel.report)]
-        programs += [proposer(int(np.sum(self.problem.space.phase > 0)))] * searching
         if waiting := [item for item in programs if not item.ready]:
             with ThreadPoolExecutor(3) as pool:
                 list(pool.map(lambda item: item.prepare(), waiting))

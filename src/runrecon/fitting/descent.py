@@ -4,6 +4,9 @@ A Hessian costs as much as many gradients. So each one also serves as the first 
 (Nocedal and Wright 2006, algorithm 7.4), which correct it from the gradients they meet.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -16,7 +19,38 @@ HISTORY = 40
 # The search ends when a Newton step would gain less than this share of the objective, or in an early phase this:
 GOAL, ROUGH_GOAL = 1e-19, 1e-6
 UNDERFLOW = 1e-150
+OPENING_STEPS, OPENING_HISTORY = 8, 4
 MEMORY = 0.25  # The share of its last curvature that a parameter is taken to have at least
+
+
+def opening_steps(region: Region, point: Point) -> Point:
+    """The point after a few projected L-BFGS steps from the Hessian's diagonal.
+
+    Far from the optimum the rest of the Hessian misleads, and these steps spare about half of the Newton steps.
+    """
+    inverse_diagonal = unit_scale(region.hessian(point.x).diagonal()) ** 2
+    pairs = np.empty((2, 0, point.x.size))
+    for _ in range(OPENING_STEPS):
+        free = ~region.outward(point.x, point.gradient)
+        first_guess = inverse_diagonal
+        if pairs.size:  # Nocedal and Wright's equation 7.20, for a pair whose product is 1
+            first_guess = inverse_diagonal / (pairs[1, 0] ** 2 @ inverse_diagonal)
+        direction = _corrected(partial(np.multiply, first_guess), point.gradient * free, *pairs)
+        step = region.clip(point.x - direction * free) - point.x
+        if not (slope := step @ point.gradient) < 0:
+            break
+        for length in 0.3 ** np.arange(12):
+            trial = region.at(point.x + length * step)
+            if trial.value < point.value + 1e-4 * length * slope:
+                break
+        else:
+            break
+        s, y = trial.x - point.x, trial.gradient - point.gradient
+        if s @ y > 0:
+            pairs = _with_pair(pairs, s, y, OPENING_HISTORY)
+        point = trial
+        region.steps += 1
+    return point
 
 
 def descend(
@@ -119,10 +153,10 @@ def _walk(model: Quadratic, point: Point, radius: float, goal: float) -> tuple[P
             pairs = pairs[:, :0]
         else:
             s, y = (point.x - previous.x) * model.open, (point.gradient - previous.gradient) * model.open
-            if not (curvature := s @ y) > 0:
+            if not s @ y > 0:
                 break
-            pairs = np.concatenate([np.array([[s], [y]]) / np.sqrt(curvature), pairs[:, : HISTORY - 1]], axis=1)
-        step = _corrected(model, point.gradient * model.open, *pairs)
+            pairs = _with_pair(pairs, s, y, HISTORY)
+        step = _corrected(model.solve, point.gradient * model.open, *pairs)
         gain, allowed = abs(step @ point.gradient), allowed * pace
         # Past the goal, steps go on for as long as they converge fast.
         if _is_spent(region, point, step, gain, goal) and (goal > GOAL or not gain < 0.05 * last):
@@ -141,11 +175,18 @@ def _walk(model: Quadratic, point: Point, radius: float, goal: float) -> tuple[P
     return point, radius, False
 
 
-def _corrected(model: Quadratic, gradient: np.ndarray, s: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _with_pair(pairs: np.ndarray, s: np.ndarray, y: np.ndarray, history: int) -> np.ndarray:
+    """The L-BFGS history with a new step and change of gradient in front, scaled so that their product is 1."""
+    return np.concatenate([np.array([[s], [y]]) / np.sqrt(s @ y), pairs[:, : history - 1]], axis=1)
+
+
+def _corrected(
+    solve: Callable[[np.ndarray], np.ndarray], gradient: np.ndarray, s: np.ndarray, y: np.ndarray
+) -> np.ndarray:
     """The two loops over the pairs, newest first, each as a triangular solve (Byrd, Nocedal and Schnabel 1994)."""
     if not len(s):
-        return model.solve(gradient)
+        return solve(gradient)
     products = s @ y.T
     shares = lapack.dtrtrs(products, s @ gradient, lower=True)[0]
-    result = model.solve(gradient - shares @ y)
+    result = solve(gradient - shares @ y)
     return result + lapack.dtrtrs(products, shares - y @ result, lower=True, trans=1)[0] @ s

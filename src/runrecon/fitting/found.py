@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from runrecon.fitting.convergence import Verdict
+from runrecon.fitting.ending import End
 from runrecon.fitting.kernel import Component, Errors, Outcome
-from runrecon.fitting.uncertainty import covariance
+from runrecon.fitting.uncertainty import covariance, delta_method
 from runrecon.model.parameters import Space
 from runrecon.model.values import element_labels
 
@@ -28,6 +30,20 @@ class Optimum:
         if self.outcome.errors:
             return np.where(self.verdict.minimum, self.outcome.errors.covariance, np.nan)
         return covariance(self.outcome.hessian, self.verdict)
+
+    def standard_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The SE of each parameter and then each reported value, and the mask of those that the data leave open."""
+        if errors := self.outcome.errors:
+            return np.where(self.verdict.minimum, errors.se, np.nan), errors.undetermined
+        return delta_method(self.outcome.stacked()[1], self.covariance, self.verdict)
+
+
+class Candidate(NamedTuple):
+    """Where a search ended. The rest of what is known there is computed only if it is asked for."""
+
+    space: Space  # Of the search: without any random effects
+    end: End
+    describe: Callable[[], Optimum]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,39 +1,77 @@
 """Fitting one problem: the search, a close look at where it ended, and the verdict."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from runrecon.fitting.compiled import Compiled
 from runrecon.fitting.convergence import judge, with_doubts
+from runrecon.fitting.cross_check import better_of
 from runrecon.fitting.ending import End
+from runrecon.fitting.found import Candidate, dispensable
 from runrecon.fitting.found import Optimum as Optimum
-from runrecon.fitting.found import dispensable
 from runrecon.fitting.kernel import Outcome
-from runrecon.fitting.search import Near, inspect, minimize
+from runrecon.fitting.search import (
+    Near,
+    Restart,
+    Search,
+    inspect,
+    is_sound,
+    newton_search,
+    quasi_newton_search,
+    stranded_parameters,
+)
 from runrecon.fitting.uncertainty import covariance_with
 from runrecon.model.problem import Problem
 
 
-def find_optimum(problem: Problem, device: Any, near: Near | None = None) -> Optimum:
-    if problem.space.random:
-        from runrecon.fitting.laplace.optimum import integrate
+def fit_from_start(problem: Problem, device: Any, cross_check: bool = True, restart: Restart | None = None) -> Optimum:
+    """The optimum of a single fit: where jaxopt's L-BFGS-B leads, or the Newton search if that ends lower.
 
-        return integrate(problem, device, near)
-    surface = Compiled(problem, device)
-    surface.prepare(searching=near is None)
-    return _described(surface, minimize(surface, problem.space, near))
+    Without `cross_check`, the Newton search runs only if the first one finds no sound minimum.
+    """
+    locate = _locator(problem, device, None)
+    if problem.space.random:
+        restart = None  # The searches see only the fixed parameters.
+    first = locate(partial(quasi_newton_search, restart=restart))
+    if not cross_check and _needs_no_second_search(first):
+        return first.describe()
+    return better_of(first, locate(partial(newton_search, restart=restart)), problem.space)
+
+
+def find_optimum(problem: Problem, device: Any, near: Near | None = None) -> Optimum:
+    """The optimum of a refit, by the Newton search alone: from a neighbouring optimum, or else from the start."""
+    if near is None:
+        return _locator(problem, device, None)(newton_search).describe()
+    outer = near._replace(x=near.x[~problem.space.is_random])
+    return _locator(problem, device, near.x)(partial(newton_search, near=outer)).describe()
 
 
 def look_at(problem: Problem, x: np.ndarray, device: Any) -> Optimum:
     """With random effects, their part of `x` only starts the search for their modes."""
+    return _locator(problem, device, x)(partial(inspect, x=x[~problem.space.is_random])).describe()
+
+
+def _locator(problem: Problem, device: Any, near: np.ndarray | None) -> Callable[[Search], Candidate]:
+    """A function that runs a search on the problem's objective, or on its Laplace approximation."""
     if problem.space.random:
         from runrecon.fitting.laplace.optimum import integrate
 
-        return integrate(problem, device, at=x)
+        return partial(integrate, problem, device, near)
     surface = Compiled(problem, device)
-    surface.prepare(searching=False)
-    return _described(surface, inspect(surface, problem.space, x))
+    surface.prepare()
+
+    def locate(search: Search) -> Candidate:
+        end = search(surface, problem.space)
+        return Candidate(problem.space, end, partial(_described, surface, end))
+
+    return locate
+
+
+def _needs_no_second_search(found: Candidate) -> bool:
+    return is_sound(found.end, found.space) and not stranded_parameters(found.end, found.space).any()
 
 
 def _described(surface: Compiled, end: End) -> Optimum:

@@ -1,22 +1,28 @@
-"""The search of a single fit, driven from Python over any surface."""
+"""The two searches of a single fit, driven from Python over any surface. Both end with Newton steps and a judgement."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from runrecon.fitting.balance import balanced
-from runrecon.fitting.descent import descend
+from runrecon.fitting.descent import descend, opening_steps
 from runrecon.fitting.ending import End, assess
-from runrecon.fitting.quasi_newton import short_round
+from runrecon.fitting.quasi_newton import lbfgsb
 from runrecon.fitting.surface import ON_BOUND, Point, Region, Surface, outward, unit_scale
 from runrecon.model.parameters import Space
 from runrecon.model.problem import LAST_PHASE
 
-# A search that fails begins again, without L-BFGS-B and with these first trust radii, where Hessians are cheap.
+# A Newton search that fails begins again, without its opening steps and with these first trust radii, where Hessians
+# are cheap.
 CAUTIONS = (1e-2, 1.0)
 CHEAP = 50
 STRANDED = 1e-6  # of the objective
+EQUAL = 1e-9  # Objectives that differ by less than this share are equally low.
+
+Search = Callable[[Surface, Space], End]
+Restart = Callable[[np.ndarray, int], np.ndarray]  # From the parameters so far and a phase, that phase's start
 
 
 class Near(NamedTuple):
@@ -27,8 +33,14 @@ class Near(NamedTuple):
     drifting: bool = False  # An end on its way to infinity is an answer too, and calls for no search from the start.
 
 
-def minimize(surface: Surface, space: Space, near: Near | None = None) -> End:
-    """Search within the bounds, from the start phase by phase, or first from a head start."""
+def quasi_newton_search(surface: Surface, space: Space, restart: Restart | None = None) -> End:
+    """Where L-BFGS-B leads from the start, phase by phase."""
+    with np.errstate(all="ignore"):
+        return _finish(*_by_phase(surface, space, lbfgsb, restart))
+
+
+def newton_search(surface: Surface, space: Space, near: Near | None = None, restart: Restart | None = None) -> End:
+    """Where trust-region Newton steps lead: from a head start, or failing that from the start, phase by phase."""
     with np.errstate(all="ignore"):
         if near is not None:
             x = np.where(space.phase > 0, np.clip(near.x, space.lower, space.upper), space.start)
@@ -38,21 +50,21 @@ def minimize(surface: Surface, space: Space, near: Near | None = None) -> End:
                 end = _finish(region, point, borrowed=region.part(near.hessian))
                 if end.minimum or (near.drifting and not (end.broken | end.short | end.downward).any()):
                     return end
-        best = _from_start(surface, space, None)
-        if (stranded := _stranded(best, space)).any():
+        best = _from_start(surface, space, None, restart)
+        if (stranded := stranded_parameters(best, space)).any():
             again = replace(space, start=np.where(stranded, space.start, best.x), phase=np.minimum(space.phase, 1))
-            best = _better(best, _from_start(surface, again, CAUTIONS[0]), space)
+            best = _better(best, _from_start(surface, again, CAUTIONS[0], None), space)
         if surface.cost > CHEAP or not best.iterations:
             return best
-        if _is_sound(best, space):
+        if is_sound(best, space):
             # An early leap can end in a corner that is a minimum, but a poor one.
             for caution in reversed(CAUTIONS):
                 if _is_cornered(best, space):
-                    best = _better(best, _from_start(surface, space, caution), space)
+                    best = _better(best, _from_start(surface, space, caution, restart), space)
             return best
         for caution in CAUTIONS:
-            if not _is_sound(best, space):
-                best = _better(best, _from_start(surface, space, caution), space)
+            if not is_sound(best, space):
+                best = _better(best, _from_start(surface, space, caution, restart), space)
         return best
 
 
@@ -66,7 +78,7 @@ def inspect(surface: Surface, space: Space, x: np.ndarray) -> End:
         return replace(end, hessian=np.where(np.outer(region.free, region.free), end.hessian, others))
 
 
-def _is_sound(end: End, space: Space) -> bool:
+def is_sound(end: End, space: Space) -> bool:
     """A minimum, with no flat direction but those of parameters that nothing has moved."""
     return end.minimum and not end.flat_directions[end.x != space.start].any()
 
@@ -75,8 +87,8 @@ def _is_cornered(end: End, space: Space) -> bool:
     return bool(outward(end.x, end.gradient, space.lower, space.upper)[space.phase > 0].any())
 
 
-def _stranded(end: End, space: Space) -> np.ndarray:
-    """The parameters that went where they no longer matter, as that of a logistic curve does far from the data."""
+def stranded_parameters(end: End, space: Space) -> np.ndarray:
+    """Mask of the parameters that ended on a plateau or a bound where the objective no longer depends on them."""
     way = np.abs(end.x - space.start)
     cost = np.abs(end.gradient) * way + np.abs(end.hessian.diagonal()) * way**2  # of going back, as it looks from there
     stopped = (end.x <= space.lower) | (end.x >= space.upper) | end.drifting | end.flat_directions.any(axis=1)
@@ -84,24 +96,37 @@ def _stranded(end: End, space: Space) -> np.ndarray:
 
 
 def _better(first: End, second: End, space: Space) -> End:
-    margin = 1e-9 * abs(first.value)
-    sounder = (_is_sound(second, space), second.minimum) > (_is_sound(first, space), first.minimum)
+    margin = EQUAL * abs(first.value)
+    sounder = (is_sound(second, space), second.minimum) > (is_sound(first, space), first.minimum)
     better = second.value < first.value - margin or (sounder and second.value <= first.value + margin)
     return replace(second if better else first, iterations=first.iterations + second.iterations)
 
 
-def _from_start(surface: Surface, space: Space, caution: float | None) -> End:
+def _by_phase(
+    surface: Surface, space: Space, optimize: Callable[[Region, Point], Point], restart: Restart | None
+) -> tuple[Region, Point]:
+    """The last phase's region and its end, when each phase is optimized from the end of the one before."""
     x, steps = np.array(space.start), 0
     for phase in [*np.unique(space.phase[space.phase > 0])[:-1].tolist(), LAST_PHASE]:
+        if restart:
+            x = restart(x, phase)
         region = Region(surface, space, x, phase)
         point, region.steps = region.at(x[region.free]), steps
         if point.value < np.inf and point.x.size:
-            if caution is None:
-                point = short_round(region, point, unit_scale(region.hessian(point.x).diagonal()))
-            if phase != LAST_PHASE:
-                point = descend(region, point, rough=True, caution=caution or 1.0)[0]
+            point = optimize(region, point)
         x, steps = region.whole(point.x), region.steps
-    return _finish(region, point, caution or 1.0)
+    return region, point
+
+
+def _from_start(surface: Surface, space: Space, caution: float | None, restart: Restart | None) -> End:
+    def approach(region: Region, point: Point) -> Point:
+        if caution is None:
+            point = opening_steps(region, point)
+        if region.phase != LAST_PHASE:
+            point = descend(region, point, rough=True, caution=caution or 1.0)[0]
+        return point
+
+    return _finish(*_by_phase(surface, space, approach, restart), caution or 1.0)
 
 
 def _finish(region: Region, point: Point, caution: float = 1.0, borrowed: np.ndarray | None = None) -> End:

@@ -17,7 +17,7 @@ from runrecon.model.observations import Table, find_observations
 from runrecon.model.parameters import Parameter, resolve_parameters, with_fields
 from runrecon.model.problem import Problem, changed
 from runrecon.model.recording.marking import recordings
-from runrecon.model.settings import FORMAT, Settings
+from runrecon.model.settings import FORMAT, Settings, resolve_search
 from runrecon.model.values import Values
 from runrecon.model.weights import resolve_leave_out, resolve_weights, reweighted, without
 
@@ -30,10 +30,16 @@ class Assembly:
     problem: Problem
     settings: dict[str, Any]
     notices: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def cross_check(self) -> bool:
+        """Whether a fit from the start is checked by a second search."""
+        return self.settings.get("search", {}).get("cross_check", True)
 
 
 def assemble(inputs: Inputs) -> Assembly:
-    table = replace(inputs.table, notices=list(inputs.table.notices), faults=[])
+    table = replace(inputs.table, notices=list(inputs.table.notices), warnings=list(inputs.table.warnings), faults=[])
     settings = replace(inputs.settings, notices=list(inputs.settings.notices), faults=list(inputs.settings.faults))
     if inputs.table.faults:
         # The sound rows go on, only so that what the template finds in them joins the same message.
@@ -60,7 +66,7 @@ def _assemble(inputs: Inputs, table: Table, settings: Settings) -> Assembly:
     except InputError:
         refuse(table.source, table.faults)  # Refused data are the likelier cause.
         raise
-    effects = resolve_effects(space, settings)
+    effects, search = resolve_effects(space, settings), resolve_search(settings)
     sources = [table.source] * bool(table.faults) + [settings.source] * bool(settings.faults and settings.given)
     refuse(" with ".join(sources) or table.source or inputs.model.name, [*table.faults, *settings.faults])
     in_force = {
@@ -71,6 +77,7 @@ def _assemble(inputs: Inputs, table: Table, settings: Settings) -> Assembly:
         "weights": weights,
         "parameters": _plain(settings.parameters),
         **effects,
+        **search,
         **inputs.sections,
     }
     notices = tuple(dict.fromkeys([*template.notes, *table.notices, *settings.notices]))
@@ -79,9 +86,8 @@ def _assemble(inputs: Inputs, table: Table, settings: Settings) -> Assembly:
         table = replace(table, rows=next((tuple(map(int, block.rows)) for block in find_observations(data)), ()))
         inputs = replace(inputs, table=table)
     recorded = recordings(inputs.model, data, controls, space)
-    return Assembly(
-        inputs, Problem(template, data, controls, space, table.rows, recordings=recorded), in_force, notices
-    )
+    problem = Problem(template, data, controls, space, table.rows, recordings=recorded)
+    return Assembly(inputs, problem, in_force, notices, tuple(dict.fromkeys(table.warnings)))
 
 
 def _plain(value: Any) -> Any:

@@ -14,7 +14,7 @@ from runrecon.tables.files import decode, read_bytes
 
 SettingsSource = str | os.PathLike[str] | Mapping[str, Any] | None
 FORMAT = 1
-SECTIONS = ("data", "columns", "controls", "leave_out", "weights", "parameters", "random_effects", "report")
+SECTIONS = ("data", "columns", "controls", "leave_out", "weights", "parameters", "random_effects", "search", "report")
 _TYPESET = str.maketrans("\r\u00a0\u202f\u201c\u201d\u2018\u2019\u2212\u2013", "\n  \"\"''--", "\u200b")
 
 
@@ -30,6 +30,7 @@ class Settings:
     weights: Mapping[str, Any] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)
     random_effects: Mapping[str, Any] = field(default_factory=dict)
+    search: Mapping[str, Any] = field(default_factory=dict)
     report: Mapping[str, Any] = field(default_factory=dict)
     faults: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
@@ -69,6 +70,18 @@ def read_settings(settings: SettingsSource) -> Settings:
             faults.append(f"{name} = {section!r} must be a section. Write [{name}] above its settings.")
     refuse(source, faults)
     return Settings(source, **content)
+
+
+def resolve_search(settings: Settings) -> dict[str, dict[str, bool]]:
+    """The [search] section in force, or no section if it has the default."""
+    for key, value in settings.search.items():
+        if key != "cross_check":
+            settings.faults.append(f"[search] {key} is not a setting. {suggestion(key, ['cross_check'])}")
+        elif not isinstance(value, bool):
+            settings.faults.append(f"[search] cross_check = {value!r} must be true or false.")
+    if settings.search.get("cross_check") is False:
+        return {"search": {"cross_check": False}}
+    return {}
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from runrecon.compiling.programs import single_threaded_blas
 from runrecon.compiling.tracing import traced
 from runrecon.fitting.diagnosis import refuse_invalid_start
 from runrecon.fitting.found import WithEffects
-from runrecon.fitting.optimum import Optimum, find_optimum
+from runrecon.fitting.optimum import Optimum, fit_from_start
 from runrecon.fitting.statements import refuse_outside_support, subjects
 from runrecon.fitting.tabulation import tabulate
 from runrecon.model.assembly import Assembly
@@ -62,7 +62,7 @@ def fit(
 def fit_assembly(assembly: Assembly, device: Any) -> tuple[Fit, Optimum]:
     problem, model, table = assembly.problem, assembly.inputs.model, assembly.inputs.table
     with blaming(model.path), jax.enable_x64(True), single_threaded_blas():
-        found = find_optimum(problem, device)
+        found = fit_from_start(problem, device, assembly.cross_check)
         trace = traced(problem)
         check_indices(trace, problem, found.outcome.x, device)
         stated = subjects(problem, device)
@@ -88,7 +88,7 @@ def fit_assembly(assembly: Assembly, device: Any) -> tuple[Fit, Optimum]:
         max_gradient=float(outcome.max_gradient),
         iterations=found.iterations,
         reasons=verdict.reasons,
-        warnings=verdict.reasons + verdict.warnings + warnings,
+        warnings=[*verdict.reasons, *assembly.warnings, *verdict.warnings, *warnings],
         notices=[*assembly.notices, *verdict.notices, *notices],
         settings=assembly.settings,
         titles=dict(model.template.titles),

@@ -21,7 +21,7 @@ from runrecon.fitting.laplace.joint import merged, observed
 from runrecon.fitting.laplace.marginal import Marginal
 from runrecon.fitting.laplace.modes import Mode, Modes
 from runrecon.fitting.laplace.optimum import Integrated, describe, flattened
-from runrecon.fitting.search import Near, minimize
+from runrecon.fitting.search import Near, newton_search
 from runrecon.model.problem import LAST_PHASE, Problem
 
 
@@ -80,7 +80,7 @@ def refit_held(base: Integrated, pulled: Problem, device: Any) -> Held:
     with jax.enable_x64(True), np.errstate(all="ignore"):
         surface, unused = _Surface(base, pulled, device), base.outer.status == "unused"
         marginal = surface.marginal
-        end = minimize(surface, marginal.space, Near(base.point.mode.theta, base.outcome.hessian))
+        end = newton_search(surface, marginal.space, Near(base.point.mode.theta, base.outcome.hessian))
         verdict, mode, point = (
             judge(end, marginal.space, unused),
             surface.mode(end.x, LAST_PHASE),

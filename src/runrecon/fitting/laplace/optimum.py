@@ -18,7 +18,7 @@ from runrecon.errors import listing
 from runrecon.fitting.convergence import Verdict, judge, with_doubts
 from runrecon.fitting.curvature import probe
 from runrecon.fitting.ending import End
-from runrecon.fitting.found import LAPLACE, WithEffects, dispensable
+from runrecon.fitting.found import LAPLACE, Candidate, WithEffects, dispensable
 from runrecon.fitting.kernel import Component, Errors, Outcome, Reported, component
 from runrecon.fitting.laplace import kernels
 from runrecon.fitting.laplace.explanations import singular, with_effects
@@ -31,7 +31,7 @@ from runrecon.fitting.laplace.variances import (
     report_gradient,
     report_slope,
 )
-from runrecon.fitting.search import Near, inspect, minimize
+from runrecon.fitting.search import Search
 from runrecon.fitting.surface import unit_scale
 from runrecon.fitting.uncertainty import covariance, covariance_with, delta_method
 from runrecon.model.problem import LAST_PHASE, Problem, changed
@@ -46,29 +46,30 @@ class Integrated(WithEffects):
     point: Point
 
 
-def integrate(problem: Problem, device: Any, near: Near | None = None, at: np.ndarray | None = None) -> Integrated:
-    """`near` is a neighbouring optimum, effects included, and the Hessian of its theta. `at` holds theta still."""
-    outer = ~problem.space.is_random
+def integrate(problem: Problem, device: Any, near: np.ndarray | None, search: Search) -> Candidate:
+    """Where a search over theta ends. The modes are first sought from `near`, which holds all of the parameters."""
 
-    def search(problem: Problem) -> tuple[Marginal, End]:
-        marginal = Marginal(problem, device, near.x if near else at)
+    def searched(problem: Problem) -> tuple[Marginal, End]:
+        marginal = Marginal(problem, device, near)
         _prepare(marginal)
         while True:  # A search during which the pattern grew has compared values that lacked entries.
             structure = marginal.modes.structure
-            if at is not None:
-                end = inspect(marginal, marginal.space, at[outer])
-            else:
-                end = minimize(marginal, marginal.space, near and near._replace(x=near.x[outer]))
+            end = search(marginal, marginal.space)
             marginal.curved(end.x, LAST_PHASE, marginal.space.phase > 0)
             if marginal.modes.structure is structure:
                 return marginal, end
 
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        marginal, end = search(problem)
+        marginal, end = searched(problem)
         if (unused := _unused_effects(marginal, end)).any():
             space = replace(problem.space, phase=np.where(unused, 0, problem.space.phase))
-            marginal, end = search(changed(problem, space=space))
-        return _described(marginal, end, unused)
+            marginal, end = searched(changed(problem, space=space))
+
+    def described() -> Integrated:
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            return _described(marginal, end, unused)
+
+    return Candidate(marginal.space, end, described)
 
 
 def _prepare(marginal: Marginal) -> None:
