@@ -8,7 +8,6 @@ import pytest
 
 import runrecon as rr
 from runrecon.compiling import executables, store
-from runrecon.fitting import quasi_newton
 
 TEMPLATE = """
 import os
@@ -51,7 +50,6 @@ def fit_afresh(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_changed_data_reuse_the_program_and_a_changed_model_does_not(fit_afresh, tmp_path):
-    quasi_newton._proposer.cache_clear()
     assert fit_afresh(3000, 5) == ([5, 1], True)
     assert fit_afresh(3000, 7) == ([7, 1], False)
 
