@@ -1,32 +1,54 @@
-"""Bridging: a template beside the output of the ADMB program that it ports."""
+"""Bridging: a template beside the output of the ADMB program that it ports.
+
+The translation is judged at ADMB's own estimates, where no search of ours comes into it. A fit from the template's
+starts then shows whether the model can be fitted, and whether the two searches end together.
+"""
 
 import os
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from runrecon.admb import tolerances
-from runrecon.admb.conventions import layout_of
+from runrecon.admb import points, std_checks, tolerances
+from runrecon.admb.conventions import layout_of, printed_at, printed_objective, restart_of
 from runrecon.admb.export import Joint, joint
 from runrecon.admb.inputs import read_inputs
 from runrecon.admb.ledger import REFIT, Bridge, Ledger
-from runrecon.admb.outputs import read_cor, read_par, read_rep, read_std
+from runrecon.admb.outputs import read_cor, read_par, read_std, rep_numbers
 from runrecon.admb.reports import compare_components, compare_report_section, compare_reported
 from runrecon.compiling.devices import find_devices
 from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, listing
 from runrecon.fitting.kernel import Outcome
-from runrecon.fitting.optimum import find_optimum, look_at
+from runrecon.fitting.optimum import Optimum, fit_from_start, look_at
+from runrecon.fitting.uncertainty import delta_method
 from runrecon.model.assembly import assemble
 from runrecon.model.loading import ModelSource, blaming
+from runrecon.model.problem import Problem
 from runrecon.model.settings import SettingsSource
 from runrecon.model.values import size_of
 from runrecon.tables.reading import TableSource
 from runrecon.tables.sources import noting_sources
+
+
+@dataclass(frozen=True)
+class _Theirs:
+    """ADMB's run, with the template's own figures `there`, at its estimates."""
+
+    header: dict[Any, Any]
+    values: np.ndarray
+    estimates: points.Estimates
+    walls: tolerances.Barrier
+    there: Outcome
+
+    @property
+    def gradient(self) -> float:
+        """The gradient at which it stopped, as far as that may widen a limit."""
+        return float(np.fmin(self.header["max_gradient"], tolerances.LOOSEST_GRADIENT))
 
 
 @noting_sources
@@ -47,10 +69,18 @@ def bridge(
     problem, space = assembly.problem, assembly.problem.space
     layout = layout_of(problem.template)
     ledger = Ledger(layout.names, notices=list(assembly.notices))
-    std, cor, rep = (
+    table, cor, rep = (
         _beside(Path(admb), suffix, read, ledger)
-        for suffix, read in ((".std", read_std), (".cor", read_cor), (".rep", read_rep))
+        for suffix, read in ((".std", read_std), (".cor", read_cor), (".rep", rep_numbers))
     )
+    if table is not None and cor is not None and list(cor.index) != list(table["name"]):
+        raise InputError(
+            "The .cor and .std files list different values, so they are from different runs. Run ADMB again."
+        )
+    if not layout.strict:
+        order = np.concatenate([np.flatnonzero(_is_searched(problem)), np.flatnonzero(space.is_random)])
+        par = _relabelled(par, space.blocks)
+        table = None if table is None else _relabelled(table, space.blocks[order])
     given, sizes = ledger.blocks(par), {name: size_of(axes) for name, axes in space.layout}
     if not given.keys() & sizes.keys():
         raise InputError(
@@ -58,86 +88,49 @@ def bridge(
         )
     if [name for name in sizes | given if not ledger.sized(name, len(given.get(name, ())), sizes.get(name, 0))]:
         return ledger.result()
-    x, rounding = (
+    values, rounding = (
         np.concatenate([given[name][column] for name in sizes if sizes[name]]) for column in ("value", "rounding")
     )
+    report, where = ledger.blocks(rep) if rep is not None else {}, find_devices(device)[0]
 
-    stated = par.attrs["max_gradient"]
-    if not stated <= tolerances.LOOSEST_GRADIENT:
-        ledger.warnings.append(f"ADMB stopped at a gradient of {stated:.2g}, so its own estimates may be off.")
-        stated = tolerances.LOOSEST_GRADIENT
-    outer, where = ~space.is_random, find_devices(device)[0]  # Slopes and curvatures are of the outer parameters.
-    walls, report = tolerances.barrier(space, x), ledger.blocks(rep) if rep is not None else {}
+    def look(x: np.ndarray) -> Outcome:
+        return look_at(problem, x, where).outcome
+
     with blaming(assembly.inputs.model.path), traced(problem).current():
-        there, found = look_at(problem, x, where).outcome, find_optimum(problem, where)
-        limit = par.attrs["objective_rounding"] + np.abs(np.nan_to_num(there.gradient)) @ rounding
-        limit += tolerances.INNER_SEARCH * bool(space.random)
-        ledger.add("objective", "the total", par.attrs["objective"], there.value, limit)
+        found = fit_from_start(problem, where, assembly.cross_check, restart_of(problem))
+        estimates = points.behind_par(problem, values, rounding, space.tied(found.outcome.x))
+        x = estimates.x
+        theirs = _Theirs(par.attrs, values, estimates, tolerances.barrier(space, x), look(x))
+        _compare_objective(ledger, problem, theirs)
         if not layout.strict:
             compare_report_section(ledger, layout, problem, x, rounding, report)
         elif not space.random:
             compare_components(ledger, problem, x, rounding, report)
-    free, names = space.phase > 0, np.array(space.names)
-    limits = tolerances.gradient_limit(walls, stated, there.hessian, rounding[outer])
-    ledger.add("gradient", names[free & outer], 0.0, there.gradient[free & outer], limits[free[outer]])
+        _compare_parameters(ledger, problem, theirs)
+        std, distance = None, 0.0
+        if table is not None:
+            std = std_checks.match(ledger, table, space, theirs.there)
+            distance = std_checks.compare_values(ledger, std, problem, estimates, theirs.there, look)
 
-    ledger.stage = REFIT
-    ledger.warnings += found.verdict.reasons
-    ledger.add("count", "parameters estimated", par.attrs["parameters"], (free & outer).sum(), 0.0)
-    ledger.objectives = par.attrs["objective"], float(found.outcome.value)
-    if not found.verdict.minimum:
-        ledger.add("convergence", "a minimum is reached", 1, 0, 0.0)
-        return ledger.result()
-    both, outcome = joint(found, space), found.outcome
-    shift = tolerances.shift_limit(
-        walls, stated, outcome.hessian, outcome.gradient[outer], both.covariance, found.verdict.on_bound[outer]
-    )
-    slack = np.abs(np.nan_to_num(both.jacobian)) @ shift
-    slack += tolerances.INNER_SHIFT * np.nan_to_num(both.se) * bool(space.random)
-    judged = ~outcome.unused & (found.verdict.status != "not identified")
-    ledger.add("estimate", names[judged], x[judged], outcome.x[judged], (slack[: x.size] + rounding)[judged])
-    labels = np.array([*names, *outcome.reported_names])
+        ledger.stage = REFIT
+        ledger.add("count", "parameters estimated", par.attrs["parameters"], _is_searched(problem).sum(), 0.0)
+        ledger.objectives = par.attrs["objective"], printed_objective(found.outcome)
+        ledger.fittable = not found.verdict.reasons
+        printed = printed_at(problem, space.tied(found.outcome.x))
+        ledger.notices = [text for text in ledger.notices if text not in printed.warnings]
+        ledger.warnings += [*found.verdict.reasons, *printed.warnings]
+        together = _compare_fits(ledger, problem, theirs, found)
     if std is not None:
-        share, compared, play = tolerances.variance_limit(walls, both.covariance), both, np.zeros(labels.size)
-        if found.verdict.on_bound.any() and not space.random and np.isfinite(there.hessian).all():
-            compared, play = _with_barrier(both, there, walls, free & judged, found.verdict.on_bound)
-            ledger.notices.append(
-                f"ADMB holds {listing(names[found.verdict.on_bound])} just off the bound, with a small variance that "
-                "the other SEs share. So these are compared at its estimates, with its barrier added."
-            )
-        if space.random:
-            step = _step_left(ledger.blocks(std), both, x, free)[outer]
-            slack = slack + tolerances.MARGIN * np.abs(np.nan_to_num(both.jacobian)) @ step
-            share += np.max(step / np.where(step > 0, both.se[: x.size][outer], 1.0), initial=0)
-        _uncertainty(ledger, std, cor, compared, labels, free, slack, share, play)
-    compare_reported(ledger, report, both, labels, slack)
+        # ADMB's SE means nothing for what the procedure assigns to, nor for a dev_vector beside random effects.
+        meaningless = np.concatenate([np.flatnonzero(printed.assigned), *(printed.centred if space.random else ())])
+        std = std.only(~np.isin(std.places, meaningless))
+        _compare_uncertainty(ledger, problem, theirs, found, together[0] if together else None, std, cor, distance)
+    if together:
+        compare_reported(ledger, report, *together, np.array([*space.names, *found.outcome.reported_names]))
     return ledger.result()
 
 
-def _step_left(std: dict[str, pd.DataFrame], both: Joint, x: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """With random effects ADMB makes its .std file where its last finite difference ended, and not at its estimates."""
-    step = np.zeros(x.size)
-    for name, where in both.parameters.items():
-        if len(rows := std.get(name, pd.DataFrame())) == len(where := where[free[where]]) > 0:
-            step[where] = np.maximum(np.abs(rows["value"] - x[where]) - rows["rounding"], 0)
-    return np.minimum(step, tolerances.FURTHEST_STEP * np.nan_to_num(both.se[: x.size]))
-
-
-def _with_barrier(
-    both: Joint, there: Outcome, walls: tolerances.Barrier, free: np.ndarray, on_bound: np.ndarray
-) -> tuple[Joint, np.ndarray]:
-    """The SEs as ADMB forms them, and how much more each may be off for it."""
-    jacobian = np.where(free, there.stacked()[1], 0.0)
-    matrix, held = (
-        tolerances.admb_covariance(walls, there.hessian, there.gradient, x) for x in (free, free & ~on_bound)
-    )
-    se, without = (np.sqrt(np.abs(np.sum(jacobian @ x * jacobian, axis=1))) for x in (matrix, held))
-    play = tolerances.NEAR_BOUND * np.abs(se - without)
-    se[np.flatnonzero(on_bound | ~free)] = np.nan
-    return replace(both, jacobian=jacobian, se=se, covariance=matrix), play
-
-
-def _beside(par: Path, suffix: str, read: Any, ledger: Ledger) -> pd.DataFrame | None:
+def _beside(par: Path, suffix: str, read: Callable[[Path], pd.DataFrame], ledger: Ledger) -> pd.DataFrame | None:
     for path in par.with_suffix(suffix), par.with_suffix(suffix.upper()):
         if path.exists() and path.stat().st_size:
             table = read(path)
@@ -147,52 +140,127 @@ def _beside(par: Path, suffix: str, read: Any, ledger: Ledger) -> pd.DataFrame |
     return None
 
 
-def _uncertainty(
-    ledger: Ledger,
-    std: pd.DataFrame,
-    cor: pd.DataFrame | None,
-    both: Joint,
-    labels: np.ndarray,
-    free: np.ndarray,
-    slack: np.ndarray,
-    share: float,
-    play: np.ndarray,
-) -> None:
-    theirs, ours, unknown = [np.empty(0, int)], [np.empty(0, int)], []
-    for name, rows in ledger.blocks(std).items():
-        if name not in both.blocks:
-            unknown.append(name)
-            continue
-        where = both.blocks[name][free[both.blocks[name]]] if name in both.parameters else both.blocks[name]
-        if ledger.sized(name, len(rows), len(where)):
-            theirs, ours = [*theirs, rows.index.to_numpy()], [*ours, where]
-    if unknown:
-        ledger.warnings.append(f"The .std file has {listing(unknown)}, which the template does not report.")
-    rows, chosen = std.iloc[np.concatenate(theirs)], np.concatenate(ours)
-    ledger.add(
-        ".std value", labels[chosen], rows["value"], both.values[chosen], rows["rounding"].to_numpy() + slack[chosen]
+def _relabelled(table: pd.DataFrame, expected: np.ndarray) -> pd.DataFrame:
+    """After `b = a` between two parameters ADMB prints b under the name of a. Return the table with that undone."""
+    names = table["name"].to_numpy(object, copy=True)
+    found = names[: expected.size]
+    if found.size < expected.size or not set(found) < set(expected):
+        return table
+    lost = ~np.isin(expected, found)
+    if (found != expected)[~lost].any():
+        return table
+    names[: expected.size] = expected
+    return table.assign(name=names)
+
+
+def _is_searched(problem: Problem) -> np.ndarray:
+    return (problem.space.phase > 0) & ~problem.space.is_random
+
+
+def _compare_objective(ledger: Ledger, problem: Problem, theirs: _Theirs) -> None:
+    limit = (
+        theirs.header["objective_rounding"] + np.abs(np.nan_to_num(theirs.there.gradient)) @ theirs.estimates.rounding
     )
-    if (lacking := np.isnan(both.se[chosen])).any():
+    limit += tolerances.INNER_SEARCH * bool(problem.space.random)
+    ledger.add("objective", "the total", theirs.header["objective"], printed_objective(theirs.there), limit)
+
+
+def _compare_parameters(ledger: Ledger, problem: Problem, theirs: _Theirs) -> None:
+    """ADMB's estimates must be an optimum of the template, under its own bounds and fixed values."""
+    space, there, (x, rounding, changed, off_centre) = problem.space, theirs.there, theirs.estimates
+    names, searched, outer = np.array(space.names), _is_searched(problem), ~space.is_random
+    fixed = (space.tied(space.phase) == 0) & ~changed
+    ledger.add("fixed value", names[fixed], x[fixed], space.tied(space.start)[fixed], rounding[fixed] + 1e-9)
+    limit = tolerances.assigned_limit(theirs.values, rounding)
+    ledger.add(
+        "printed value", names[changed], theirs.values[changed], printed_at(problem, x).values[changed], limit[changed]
+    )
+    beyond = searched & ((x < space.lower - rounding) | (x > space.upper + rounding))
+    ledger.add("bound", names[beyond], x[beyond], np.clip(x, space.lower, space.upper)[beyond], rounding[beyond])
+
+    if space.random:  # ADMB has no penalty there to keep a dev_vector from its bounds.
+        searched[np.concatenate([np.empty(0, int), *off_centre])] = False
+    gradients = {"gradient": theirs.gradient}
+    if not (stated := theirs.header["max_gradient"]) <= tolerances.LOOSEST_GRADIENT:
+        ledger.warnings.append(f"ADMB stopped at a gradient of {stated:.2g}, so its own estimates may be off.")
+        gradients = {"gradient": np.fmax(stated, theirs.gradient), "optimality": theirs.gradient}
+    for check, gradient in gradients.items():
+        limit = tolerances.gradient_limit(theirs.walls, gradient, there.hessian, rounding[outer])
+        ledger.add(check, names[searched], 0.0, there.gradient[searched], limit[searched[outer]])
+
+
+def _compare_fits(ledger: Ledger, problem: Problem, theirs: _Theirs, found: Optimum) -> tuple[Joint, np.ndarray] | None:
+    """Compare the estimates that the data determine.
+
+    Returns:
+        If the two fits end together: ours, and how far each of its values may be from ADMB's.
+    """
+    space, outcome, verdict, x = problem.space, found.outcome, found.verdict, theirs.estimates.x
+    apart, outer = abs(float(outcome.value - theirs.there.value)), ~space.is_random
+    if verdict.reasons or apart > tolerances.SAME_OBJECTIVE:
+        ends = theirs.header["objective"], printed_objective(outcome)
+        ledger.add("convergence", "the objective reached", *ends, tolerances.SAME_OBJECTIVE)
+    if not verdict.minimum:
+        return None
+    both = joint(found, space)
+    shift = tolerances.shift_limit(
+        theirs.walls,
+        theirs.gradient,
+        outcome.hessian,
+        outcome.gradient[outer],
+        both.covariance,
+        verdict.on_bound[outer],
+    )
+    se = np.nan_to_num(both.se)
+    slack = np.abs(np.nan_to_num(both.jacobian)) @ shift + tolerances.INNER_SHIFT * se * bool(space.random)
+    judged = ~outcome.unused & (verdict.status != "not identified")
+    if verdict.reasons:
+        slack[_is_open(found)] = np.inf
+    # ADMB stops on a nearly flat direction where little is left to gain, and its barrier keeps a variance from zero.
+    degenerate = bool(verdict.reasons or (space.random and verdict.on_bound.any()))
+    if degenerate:
+        slack += tolerances.MARGIN * np.sqrt(2 * min(apart, tolerances.SAME_OBJECTIVE)) * se
+        judged &= outer
+    limit = slack[: x.size] + theirs.estimates.rounding
+    agree = ledger.add("estimate", np.array(space.names)[judged], x[judged], outcome.x[judged], limit[judged])
+    return (both, slack) if agree and not (space.random and degenerate) else None
+
+
+def _is_open(found: Optimum) -> np.ndarray:
+    """Return a mask of the parameters and reported values that change along a flat direction."""
+    if found.outcome.errors is not None:
+        return found.outcome.errors.undetermined
+    return delta_method(found.outcome.stacked()[1], found.covariance, found.verdict)[1]
+
+
+def _compare_uncertainty(
+    ledger: Ledger,
+    problem: Problem,
+    theirs: _Theirs,
+    found: Optimum,
+    both: Joint | None,
+    std: std_checks.Std,
+    cor: pd.DataFrame | None,
+    distance: float,
+) -> None:
+    """`both` is our fit if it ends with ADMB's. `distance` is that of ADMB's .std file from its estimates, in SEs."""
+    space, verdict, there, walls = problem.space, found.verdict, theirs.there, theirs.walls
+    if theirs.estimates.off_centre:
+        ledger.warnings.append("The SEs are not compared: with a dev_vector on its bound, ADMB takes them elsewhere.")
+        return
+    if both is None or verdict.reasons:
+        std_checks.compare_curvature(ledger, std, space, there, walls)
+    if both is None:
+        ledger.notices.append("Only the parameters' SEs are compared, at ADMB's estimates and to within 2%.")
+        return
+    share, play = tolerances.variance_limit(walls, both.covariance) + distance, np.zeros(both.se.size)
+    if verdict.on_bound.any() and np.isfinite(there.hessian).all():
+        free = (space.phase > 0) & ~found.outcome.unused
+        both, play = std_checks.with_barrier(both, there, walls, free, verdict.on_bound)
         ledger.notices.append(
-            f"On a bound or not identified, so the SE does not compare: {listing(labels[chosen[lacking]])}."
+            f"ADMB holds {listing(np.array(space.names)[verdict.on_bound])} just off the bound, with a small variance "
+            "that the other SEs share. So these are compared at its estimates, with its barrier added."
         )
-    rows, chosen = rows[~lacking], chosen[~lacking]
-    limit = (rows["sd_rounding"] + share * rows["sd"]).to_numpy() + play[chosen]
-    ledger.add("SE", labels[chosen], rows["sd"], both.se[chosen], limit)
-    rows, chosen = rows[both.se[chosen] > 0], chosen[both.se[chosen] > 0]
-    if cor is not None and chosen.size > 1:
-        if list(cor.index) != list(std["name"]):
-            raise InputError(
-                "The .cor and .std files list different values, so they are from different runs. Run ADMB again."
-            )
-        printed, computed = cor.to_numpy()[np.ix_(rows.index, rows.index)], both.correlation(chosen)
-        worst = np.arange(chosen.size), np.argmax(np.abs(computed - printed) - np.eye(chosen.size), axis=1)
-        loose = play[chosen] / both.se[chosen]
-        pairs = [f"{labels[a]} with {labels[b]}" for a, b in zip(chosen, chosen[worst[1]], strict=True)]
-        ledger.add(
-            "correlation",
-            pairs,
-            printed[worst],
-            computed[worst],
-            tolerances.CORRELATION_ROUNDING + share + loose + loose[worst[1]],
-        )
+    if verdict.reasons:
+        both, share = replace(both, se=np.where(_is_open(found), np.nan, both.se)), max(share, tolerances.COARSE)
+    std_checks.compare_errors(ledger, std, cor, both, share, play)

@@ -8,13 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from runrecon.admb.dat import Dat
+from runrecon.fitting.kernel import Outcome
+from runrecon.fitting.search import Restart
 from runrecon.model.observations import Table
 from runrecon.model.parameters import Parameter
 from runrecon.model.problem import Problem
 from runrecon.model.values import Values
 
 DEV_PENALTY = "dev_vector penalty"  # The component that ADMB minimizes but leaves out of the objective that it prints
-Restart = Callable[[np.ndarray, int], np.ndarray]
+DEV_WEIGHT = 10_000  # Of the square of the mean, in that penalty
+OFF_CENTRE = 1e-6  # The mean of a dev_vector, beyond which a bound is what holds it there
 
 
 class Printed(NamedTuple):
@@ -88,6 +91,11 @@ def printed_at(problem: Problem, x: np.ndarray) -> Printed:
     """Return what ADMB would print for these values of the parameters. Only a ported model's can differ from them."""
     printed = layout_of(problem.template)._printed
     return printed(problem, x) if printed else Printed(x, np.zeros(x.size, bool), [], [], [])
+
+
+def printed_objective(outcome: Outcome) -> float:
+    """Return the objective as ADMB prints it."""
+    return float(outcome.value - sum(item.value for item in outcome.components if item.name == DEV_PENALTY))
 
 
 def restart_of(problem: Problem) -> Restart | None:

@@ -9,13 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from runrecon.admb.conventions import Layout, layout_of
+from runrecon.admb.conventions import Layout, layout_of, printed_at, printed_objective
 from runrecon.admb.dat import dat_text
 from runrecon.admb.inputs import read_inputs
 from runrecon.admb.tolerances import BARRIER
 from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, listing
 from runrecon.fitting.found import WithEffects
+from runrecon.fitting.kernel import Outcome
 from runrecon.fitting.optimum import Optimum
 from runrecon.fitting.uncertainty import delta_method
 from runrecon.model.assembly import Assembly, assemble
@@ -46,13 +47,18 @@ class Joint:
         return np.where(np.eye(len(sd)), 1.0, matrix * np.outer(scale, scale))
 
 
-def joint(found: Optimum, space: Space) -> Joint:
-    outcome = found.outcome
+def places_of(space: Space, outcome: Outcome) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Return where each name's elements are among the parameters and reported values; and the parameters' alone."""
     sizes = [(name, size_of(axes)) for name, axes in space.layout]
     sizes += [(item.name, item.quantity.value.size) for item in outcome.reported]
     places = np.split(np.arange(sum(size for _, size in sizes)), np.cumsum([size for _, size in sizes]))
     parameters = {name: where for (name, _), where in zip(space.layout, places, strict=False)}
-    blocks = {name: where for (name, _), where in zip(sizes, places, strict=False)} | parameters
+    return {name: where for (name, _), where in zip(sizes, places, strict=False)} | parameters, parameters
+
+
+def joint(found: Optimum, space: Space) -> Joint:
+    outcome = found.outcome
+    blocks, parameters = places_of(space, outcome)
     size = outcome.x.size
     if isinstance(found, WithEffects):
         own = np.append(space.tied(np.arange(size)), np.arange(size, found.errors.se.size))
@@ -86,10 +92,13 @@ def admb_files(assembly: Assembly, found: Optimum) -> tuple[dict[str, str], list
         )
 
     header = (
-        f"# Number of parameters = {outer[active].sum()} Objective function value = {float(outcome.value):.15g}  "
+        f"# Number of parameters = {outer[active].sum()} Objective function value = {printed_objective(outcome):.15g}  "
         f"Maximum gradient component = {float(outcome.max_gradient):.15g}\n"
     )
-    files, notices = {"par": header + body(outcome.x), "pin": body(_off_the_bounds(found, space))}, []
+    printed = printed_at(assembly.problem, space.tied(outcome.x))
+    values, se = np.append(printed.values, both.values[outcome.x.size :]), both.se.copy()
+    se[np.flatnonzero(printed.assigned)] = np.nan
+    files, notices = {"par": header + body(values[: outcome.x.size]), "pin": body(_off_the_bounds(found, space))}, []
     if found.verdict.reasons:
         notices.append("As in ADMB, a fit that did not converge has no .std or .cor file.")
     else:
@@ -103,7 +112,7 @@ def admb_files(assembly: Assembly, found: Optimum) -> tuple[dict[str, str], list
             correlation = None
         else:
             correlation = both.correlation(chosen)
-        files |= _std_and_cor(names, both.values[chosen], both.se[chosen], correlation, determinant)
+        files |= _std_and_cor(names, values[chosen], se[chosen], correlation, determinant)
     try:
         files |= {"dat": _dat(assembly, layout, outcome.x)} if layout.strict else {}  # A ported model has its own.
     except InputError as error:

@@ -14,6 +14,8 @@ from runrecon.tables.tabled import Tabled
 
 AT_ADMB, REFIT = "at ADMB's estimates", "after our own fit"
 COLUMNS = ["stage", "check", "item", "admb", "ours", "difference", "limit", "outcome"]
+OF_THE_SEARCH = ["optimality", "convergence", "estimate"]  # The checks that a right translation can miss
+EXPLAINING = ["size", "component", "fixed value", "bound", "gradient", "objective"]  # Each explains the later ones.
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -24,14 +26,22 @@ class Bridge(Tabled):
         checks: A row for each value: stage, check, item, admb, ours, difference, limit, and "ok" or "MISS".
             For correlations, a row for each value's worst.
         objectives: ADMB's and that of our own fit, if one was made.
+        fittable: Whether that fit converged, to a minimum that determines every parameter; None if none was made.
     """
 
     checks: pd.DataFrame
     objectives: tuple[float, float] | None = None
+    fittable: bool | None = None
 
     @property
     def passed(self) -> bool:
+        """The translation is right, and the two fits end together as far as the data determine them."""
         return bool((self.checks["outcome"] == "ok").all())
+
+    @property
+    def faithful(self) -> bool:
+        """The translation is right as far as ADMB's files can show, wherever the searches end."""
+        return bool((self.checks["outcome"] == "ok")[~self.checks["check"].isin(OF_THE_SEARCH)].all())
 
     @property
     def lower(self) -> bool:
@@ -57,28 +67,44 @@ class Bridge(Tabled):
             header = ["check", "worst item", "ADMB", "ours", "difference", "limit", ""]
             yield f"{str(stage)[0].upper()}{str(stage)[1:]}\n{aligned(header, rows, left=2)}"
         missed = checks[checks["outcome"] != "ok"]
+        yield "\n".join(map(wrapped, [self._on_translation(missed), *self._on_fitting(missed)]))
         if missed.empty:
             yield f"PASSED: all {len(checks):,} values agree with ADMB."
-            return
-        # What is earlier in this order explains what is later.
-        order = ["size", "component", "gradient", "objective"]
-        first = min(missed["check"], key=lambda check: order.index(check) if check in order else len(order))
+        else:
+            yield f"FAILED: {len(missed):,} of {len(checks):,} values disagree."
+
+    def _on_translation(self, missed: pd.DataFrame) -> str:
+        missed = missed[~missed["check"].isin(OF_THE_SEARCH)]
+        if missed.empty:
+            return "The translation is RIGHT, as far as ADMB's files can show."
+        first = min(missed["check"], key=lambda check: [*EXPLAINING, check].index(check))
         items = listing(missed[missed["check"] == first].nlargest(6, "excess")["item"])
         place = f"the component {items}" if first == "component" else f"the {first} of {items}"
-        yield wrapped(f"FAILED: {len(missed):,} of {len(checks):,} values disagree. Look first at {place}.")
-        if (
-            self.objectives
-            and first not in ("size", "component", "objective")
-            and "objective" not in set(missed["check"])
-        ):
-            theirs, ours = self.objectives
-            ends = (
-                f"The objective agrees at ADMB's estimates. Our own fit ends at {ours:.9g}, and ADMB's at {theirs:.9g}"
-            )
-            if self.lower:
-                yield wrapped(f"{ends}: ours is LOWER, so ADMB stopped short or in a local minimum.")
-            elif ours > theirs + tolerances.LOWER:
-                yield wrapped(f"{ends}: ours is higher. To reach ADMB's, give its .par file to `fit --start`.")
+        text = f"The translation is WRONG. Look first at {place}."
+        if first == "gradient" and "objective" not in set(missed["check"]):
+            text += " As the objective agrees, the cause may be a bound, a phase, or a derivative that ADMB has wrong."
+        return text
+
+    def _on_fitting(self, missed: pd.DataFrame) -> Iterator[str]:
+        if self.objectives is None:
+            return
+        theirs, ours = self.objectives
+        if self.fittable:
+            yield "The model can be fitted: our own fit converges."
+        elif ours > theirs + tolerances.SAME_OBJECTIVE or np.isnan(ours):
+            yield "The model CANNOT BE FITTED from its own starts. The warnings say why."
+        else:
+            yield "The model CANNOT BE FITTED as it stands, so do not rely on its estimates. The warnings say why."
+        checks = set(missed["check"])
+        if checks & {"size", "component", "objective"} or not checks & {"gradient", *OF_THE_SEARCH}:
+            return
+        ends = f"The objective agrees at ADMB's estimates. Our own fit ends at {ours:.9g}, and ADMB's at {theirs:.9g}"
+        if self.lower:
+            yield f"{ends}: ours is LOWER, so ADMB stopped short or in a local minimum."
+        elif ours > theirs + tolerances.LOWER:
+            yield f"{ends}: ours is higher. To reach ADMB's, give its .par file to `fit --start`."
+        elif self.faithful:
+            yield f"{ends}, but their estimates differ: other values fit as well."
 
 
 @dataclass
@@ -89,10 +115,13 @@ class Ledger:
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     objectives: tuple[float, float] | None = None
+    fittable: bool | None = None
 
-    def add(self, check: str, items: Any, theirs: Any, ours: Any, limit: Any) -> None:
+    def add(self, check: str, items: Any, theirs: Any, ours: Any, limit: Any) -> bool:
+        """Returns whether all of these values agree."""
         theirs, ours = np.asarray(theirs, float), np.asarray(ours, float)
         difference, limit = ours - theirs, limit + tolerances.ARITHMETIC * np.abs(theirs)
+        agree = (np.abs(difference) <= limit) | (np.isnan(theirs) & np.isnan(ours))
         values = (
             self.stage,
             check,
@@ -101,9 +130,11 @@ class Ledger:
             ours,
             difference,
             limit,
-            np.where(np.abs(difference) <= limit, "ok", "MISS"),
+            np.where(agree, "ok", "MISS"),
         )
-        self.parts.append(pd.DataFrame(dict(zip(COLUMNS, np.broadcast_arrays(*values), strict=True))))
+        if np.size(items):
+            self.parts.append(pd.DataFrame(dict(zip(COLUMNS, np.broadcast_arrays(*values), strict=True))))
+        return bool(agree.all())
 
     def sized(self, name: str, theirs: int, ours: int) -> bool:
         if theirs != ours:
@@ -118,6 +149,7 @@ class Ledger:
         return Bridge(
             checks=pd.concat(self.parts, ignore_index=True),
             objectives=self.objectives,
+            fittable=self.fittable,
             notices=self.notices,
             warnings=self.warnings,
         )

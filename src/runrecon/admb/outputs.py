@@ -105,6 +105,14 @@ def read_rep(path: File) -> pd.DataFrame:
     A label that comes again is numbered, as in `N (2)`. A line that mixes numbers and words in any other way is
     skipped, and so are the numbers under it. `attrs["warnings"]` says which.
     """
+    table = rep_numbers(path)
+    if not any(table["name"]):
+        raise InputError(f"{path} has no labelled numbers. In the REPORT_SECTION, write a name before each object.")
+    return table
+
+
+def rep_numbers(path: File) -> pd.DataFrame:
+    """Return the table of `read_rep`, also for a file that has no labels or no numbers."""
     blocks: dict[str, list[tuple[str, str]]] = {}
     label: str | None = ""
     current, skipped = None, []
@@ -126,11 +134,9 @@ def read_rep(path: File) -> pd.DataFrame:
                 )
                 current = blocks.setdefault(f"{label} ({repeats + 1})" if repeats else label, [])
             current += [(place, cell) for cell in cells[words:]]
-    if not any(blocks):
-        raise InputError(f"{path} has no labelled numbers. In the REPORT_SECTION, write a name before each object.")
     # C++ prints six digits unless told otherwise, and drops trailing zeros.
     shown = {name: max(significant_digits(text) for _, text in cells) for name, cells in blocks.items()}
-    least = min(max(shown.values()), 6)
+    least = min(max(shown.values(), default=0), 6)
     table = _frame(
         [
             (name, _value(text, place), rounding(text, max(shown[name], least)))

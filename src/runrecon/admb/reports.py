@@ -2,6 +2,7 @@
 
 import contextlib
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from runrecon.admb import tolerances
 from runrecon.admb.conventions import Layout
 from runrecon.admb.export import Joint
 from runrecon.admb.ledger import Ledger
-from runrecon.admb.outputs import read_rep
+from runrecon.admb.outputs import rep_numbers
 from runrecon.errors import InputError, listing
 from runrecon.model.likelihood import Term
 from runrecon.model.problem import Problem, total
@@ -34,7 +35,7 @@ def compare_report_section(
         ledger.warnings += notices
         with tempfile.TemporaryDirectory() as folder, contextlib.suppress(InputError):
             (path := Path(folder, "ours.rep")).write_text(texts.get("rep", ""), encoding="utf-8")
-            ours = {name: rows["value"].to_numpy() for name, rows in ledger.blocks(read_rep(path)).items()}
+            ours = {name: rows["value"].to_numpy() for name, rows in ledger.blocks(rep_numbers(path)).items()}
             share = tolerances.REPORTED * max(np.max(rounding / np.maximum(np.abs(x), 1), initial=0), 1e-12)
             agreeing = [
                 name
@@ -49,7 +50,7 @@ def compare_report_section(
                 f"At ADMB's estimates, {count:,} values of the REPORT_SECTION agree with its .rep file."
             )
         if report:
-            ledger.warnings.append(f"These differ from ADMB's .rep file, or are missing: {listing(report, 30)}.")
+            ledger.warnings.append(f"These differ from ADMB's .rep file, or are missing: {_labels(report)}.")
     report.clear()
 
 
@@ -84,7 +85,7 @@ def compare_components(
 
 
 def compare_reported(
-    ledger: Ledger, report: dict[str, pd.DataFrame], both: Joint, labels: np.ndarray, slack: np.ndarray
+    ledger: Ledger, report: dict[str, pd.DataFrame], both: Joint, slack: np.ndarray, labels: np.ndarray
 ) -> None:
     for name, rows in report.items():
         if name in both.blocks and ledger.sized(name, len(rows), len(where := both.blocks[name])):
@@ -96,4 +97,8 @@ def compare_reported(
                 rows["rounding"].to_numpy() + slack[where],
             )
     if others := [name for name in report if name not in both.blocks]:
-        ledger.notices.append(f"In the .rep file but not in the template, and so not compared: {listing(others, 30)}.")
+        ledger.notices.append(f"In the .rep file but not in the template, and so not compared: {_labels(others)}.")
+
+
+def _labels(names: Iterable[str]) -> str:
+    return listing((name or "the numbers without a label" for name in names), 30)

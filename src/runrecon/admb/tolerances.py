@@ -21,7 +21,12 @@ INNER_SHIFT = 1e-4  # of an SE: ADMB does not state how far its search for the r
 REPORTED = 1e4  # How much a value of the REPORT_SECTION may magnify the rounding of the estimates
 LOWER = 1e-6  # The least difference between two fits' objectives that is told
 NEAR_BOUND = 0.02  # Relative, of what a parameter on its bound adds to an SE: ADMB's differences are coarse there.
-FURTHEST_STEP = 0.02  # Of an SE: how far from its estimates ADMB may have made a .std file with random effects
+STEP, EFFECTS_STEP = 1e-5, 2e-4  # In u: the longest finite difference for ADMB's Hessian, without and with effects
+FURTHEST_STEP = 100  # Times the usual: how far from its estimates ADMB may have made a .std file with random effects
+SAME_OBJECTIVE = 1e-3  # How far apart two searches may end on a direction that is nearly flat
+COARSE = 0.02  # Relative: an SE where the Hessian is nearly singular, or that is not taken at our own optimum
+NEAR = 1e-3  # Of the range: the distance from a bound within which ADMB's SE is that of its barrier
+HESSIAN_NOISE, LEAST_CURVATURE = 1e-4, 1e-3  # What ADMB's differences may add: relative, and in units of max(|x|, 1)
 LOOSEST_GRADIENT = 1e-3  # An ADMB run that stopped short of this does not widen the limits any further.
 
 
@@ -72,10 +77,38 @@ def shift_limit(
 
 def admb_covariance(walls: Barrier, hessian: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
     """From the objective's Hessian and gradient at ADMB's estimates: with the barrier, and through the scale of u."""
-    full = (hessian + np.diag(walls.curvature + (gradient + walls.push) * walls.bend))[np.ix_(free, free)]
+    full = _admb_hessian(walls, hessian, gradient)[np.ix_(free, free)]
     scale, result = 1 / np.sqrt(np.abs(np.diagonal(full)) + 1e-300), np.zeros(hessian.shape)
     result[np.ix_(free, free)] = np.linalg.pinv(full * np.outer(scale, scale), 1e-14) * np.outer(scale, scale)
     return result
+
+
+def _admb_hessian(walls: Barrier, hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    return hessian + np.diag(walls.curvature + (gradient + walls.push) * walls.bend)
+
+
+def se_range(
+    walls: Barrier, hessian: np.ndarray, gradient: np.ndarray, x: np.ndarray, free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and greatest SE that ADMB can find for each parameter. A flat direction has no greatest."""
+    full = np.nan_to_num(_admb_hessian(walls, hessian, gradient)[np.ix_(free, free)])
+    noise = HESSIAN_NOISE * np.abs(np.diagonal(full)) + LEAST_CURVATURE / np.maximum(np.abs(x[free]), 1) ** 2
+    values, vectors = np.linalg.eigh(full / np.sqrt(np.outer(noise, noise)))
+    least, most = np.zeros(x.size), np.zeros(x.size)
+    least[free] = np.sqrt(vectors**2 @ (1 / np.maximum(values + 1, 1e-12)) / noise)
+    most[free] = np.sqrt(vectors**2 @ (1 / np.maximum(values - 1, 1e-100)) / noise)
+    return least, most
+
+
+def mode_limit(values: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Return how far ADMB's search for the random effects may leave values that have these SEs."""
+    return INNER_SHIFT * np.nan_to_num(np.clip(np.abs(values), 0.01 * sd, sd))
+
+
+def assigned_limit(values: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """Return how far a value that the procedure gives to a parameter may be from the printed one."""
+    scale = np.maximum(np.abs(values), 1)
+    return rounding + 100 * max(np.max(rounding / scale, initial=0), 1e-12) * scale
 
 
 def variance_limit(walls: Barrier, covariance: np.ndarray) -> float:

@@ -19,11 +19,17 @@ def as_admb_prints(fit: Fit, assembly: Assembly, found: Optimum) -> Fit:
         return fit
     printed, table = printed_at(problem, problem.space.tied(found.outcome.x)), fit._tables["parameters"]
     estimates = np.where(np.isnan(table["estimate"]) & ~printed.assigned, np.nan, printed.values)
+    parameters = table | {"estimate": estimates, "se": np.where(printed.assigned, np.nan, table["se"])}
+    assigned = printed.assigned[~problem.space.is_random]
+    covariance = {
+        name: np.where(assigned | blank, np.nan, column)
+        for (name, column), blank in zip(fit._tables["covariance"].items(), assigned, strict=True)
+    }
     return replace(
         fit,
         notices=[*(text for text in fit.notices if text not in printed.warnings), *printed.notices],
         warnings=[*fit.warnings, *printed.warnings],
-        _tables=fit._tables | {"parameters": table | {"estimate": estimates}},
+        _tables=fit._tables | {"parameters": parameters, "covariance": covariance},
     )
 
 

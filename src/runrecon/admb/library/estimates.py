@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from runrecon.admb.conventions import Printed, Restart
+from runrecon.admb.conventions import OFF_CENTRE, Printed
 from runrecon.admb.library.objects import Objects
 from runrecon.admb.library.places import Code
 from runrecon.admb.library.replay import UNDEFINED, Point, Replay, Sections
@@ -13,11 +13,10 @@ from runrecon.admb.library.running import Section, evaluate, plainly, resume
 from runrecon.admb.library.states import numbers
 from runrecon.admb.naming import attribute
 from runrecon.errors import listing
+from runrecon.fitting.search import Restart
 from runrecon.model.problem import Problem
 from runrecon.model.recording.arrays import Indexed
 from runrecon.model.values import size_of
-
-OFF_CENTRE = 1e-6  # The mean of a dev_vector, beyond which a bound is what holds it there
 
 
 def reports(name: str, sections: Sections, problem: Problem, x: np.ndarray) -> tuple[dict[str, str], list[str]]:
@@ -47,6 +46,13 @@ def printed(sections: Sections, declarations: Section, problem: Problem, x: np.n
     }
     for name, where in centred.items():
         values[where] -= x[where].mean()
+        if space.random:
+            warnings.append(
+                f"With random effects ADMB drops its penalty on the mean of the dev_vector {name} (declared at "
+                f"{Code(declarations).place_of_declaration(name)}). Here it is kept, so the SEs of {name} differ from "
+                "ADMB's, and so do the estimates if it reaches a bound."
+            )
+            continue
         held = where[(x[where] <= space.lower[where]) | (x[where] >= space.upper[where])]
         if held.size and abs(x[where].mean()) > OFF_CENTRE:
             warnings.append(
@@ -76,8 +82,8 @@ def printed(sections: Sections, declarations: Section, problem: Problem, x: np.n
             )
             if (space.phase[elements] > 0).any():
                 warnings.append(
-                    f"{told}, but the SE and correlations are those of the value that it had before, as are its "
-                    "refits and draws. Copy the parameter to another object, and change that."
+                    f"{told}. It has no SE: the one that ADMB gives belongs to the value that it had before, and so "
+                    "do its refits and draws. Copy the parameter to another object, and change that."
                 )
             else:
                 notices.append(f"{told}. Refits and draws show the value that it had before.")

@@ -149,7 +149,8 @@ class Objects:
             lower, upper, phase = (limits[i] if limits.ndim == 1 else column(limits, i) for i in (1, 2, 3))
         lows, highs, first = (spread(given, like) for given in (lower, upper, phase))
         first = np.where(np.trunc(first) == 0, 1, np.trunc(first))
-        latest = self._latest_phase(name, like, phase)
+        bounded = isinstance(lower, ARRAYS) or lower > -math.inf
+        latest = _latest_phase(like, phase, bounded, name in run.numbered)
         if name in run.parameters or latest > MOST_PHASES:
             raise InputError(f"{name} is declared twice, or with a phase over {MOST_PHASES}.")
         run.parameters[name] = Declared(axes_of(like), lows, highs, first, dev, random)
@@ -158,15 +159,9 @@ class Objects:
         if self.global_parfile:
             self._set(name, self.global_parfile.take(name, like))
             return
-        given, bounded = spread(run.initial.get(name, math.nan), like), np.isfinite(highs - lows)
-        inside = bounded_start(np.where(bounded, lows, 0), np.where(bounded, highs, 0), given)
-        self._fill(name, np.where(bounded, inside, given if name in run.initial else 0.0))
-
-    def _latest_phase(self, name: str, like: Any, phase: Any) -> int:
-        """ADMB counts the phase of an object that has no elements too, but a vector of no objects has none."""
-        if isinstance(phase, ARRAYS):
-            return max((self._latest_phase("", row, phase[i]) for i, row in enumerate(like, like.first)), default=1)
-        return 1 if name in self._run.numbered and not len(like) else int(phase)
+        given, finite = spread(run.initial.get(name, math.nan), like), np.isfinite(highs - lows)
+        inside = bounded_start(np.where(finite, lows, 0), np.where(finite, highs, 0), given)
+        self._fill(name, np.where(finite, inside, given if name in run.initial else 0.0))
 
     def sdreport(self, name: str, like: Any) -> None:
         """An object that is reported with its standard errors."""
@@ -222,6 +217,19 @@ class Objects:
         return False
 
     mc_phase = mceval_phase
+
+
+def _latest_phase(like: Any, phase: Any, bounded: bool, numbered: bool = False) -> int:
+    """Return the phase to which a declaration takes ADMB's run. Some kinds do so although they have no elements."""
+    if numbered or isinstance(phase, ARRAYS):
+        rows = enumerate(like, like.first)
+        return max(
+            (_latest_phase(row, phase[i] if isinstance(phase, ARRAYS) else phase, bounded) for i, row in rows),
+            default=1,
+        )
+    if isinstance(like, ARRAYS) and not len(like) and like.ndim < 3 and not bounded:
+        return 1
+    return int(phase)
 
 
 def _refuse_too_many(count: int, what: str) -> None:

@@ -30,6 +30,14 @@ class Code:
         """Return the objects that some statement assigns to, whole or in part."""
         return {name for _, node in self._nodes() if (name := _target(node))}
 
+    def copies(self) -> Iterator[tuple[tuple[str, str], tuple[int, int], str]]:
+        """Yield each assignment of one object to another: their names, how many indices each has, and its line."""
+        for function, node in self._nodes():
+            if isinstance(node, ast.Assign):
+                (target, first), (source, second) = _indexed(node.targets[0]), _indexed(node.value)
+                if target and source:
+                    yield (target, source), (first, second), _place([(function, node)])
+
     def place_of_assignment(self, name: str) -> str:
         """Return the lines that assign to an object; or else, as a function may change it, those that use it."""
         found = [(function, node) for function, node in self._nodes() if _target(node) == name]
@@ -75,7 +83,9 @@ def _nodes_by_function(source: str) -> dict[str, list[ast.AST]]:
         return {}
     return {
         function.name: [
-            node for node in ast.walk(function) if isinstance(node, ast.Attribute | ast.Subscript | ast.Call)
+            node
+            for node in ast.walk(function)
+            if isinstance(node, ast.Attribute | ast.Subscript | ast.Call | ast.Assign)
         ]
         for function in module.body
         if isinstance(function, ast.FunctionDef)
@@ -83,11 +93,17 @@ def _nodes_by_function(source: str) -> dict[str, list[ast.AST]]:
 
 
 def _target(node: Any) -> str | None:
-    if not isinstance(getattr(node, "ctx", None), ast.Store):
-        return None
+    return _indexed(node)[0] if isinstance(getattr(node, "ctx", None), ast.Store) else None
+
+
+def _indexed(node: Any) -> tuple[str | None, int]:
+    """Return the object that an expression such as `m.N[i, j]` is a part of, and the number of its indices."""
+    count = 0
     while isinstance(node, ast.Subscript):
+        if not isinstance(node.slice, ast.Slice):
+            count += len(node.slice.elts) if isinstance(node.slice, ast.Tuple) else 1
         node = node.value
-    return node.attr if isinstance(node, ast.Attribute) else None
+    return node.attr if isinstance(node, ast.Attribute) else None, count
 
 
 def _line(namespace: Mapping[str, Any], line: int) -> int:

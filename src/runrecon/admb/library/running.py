@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from runrecon.admb.conventions import DEV_PENALTY
+from runrecon.admb.conventions import DEV_PENALTY, DEV_WEIGHT
 from runrecon.admb.library.algebra import mean
 from runrecon.admb.library.arrays import flat
 from runrecon.admb.library.functions import square, value
@@ -124,5 +124,5 @@ def set_parameters(m: Objects, p: Mapping[str, Any], held: Mapping[str, np.ndarr
         if declared.dev and (active := m.active(name)) is not False:
             centre = mean(m._get(name)) if active else 0.0
             m._get(name)[:] = m._get(name) - centre
-            penalty = (0.0 if penalty is None else penalty) + 10000 * square(centre)
+            penalty = (0.0 if penalty is None else penalty) + DEV_WEIGHT * square(centre)
     return penalty

@@ -10,9 +10,11 @@ import numpy as np
 
 from runrecon.admb.dat import Dat, DatError
 from runrecon.admb.library.arrays import ARRAYS
+from runrecon.admb.library.copying import copied_declarations
 from runrecon.admb.library.files import Files
 from runrecon.admb.library.history import examine
 from runrecon.admb.library.objects import Objects, Run
+from runrecon.admb.library.places import Code
 from runrecon.admb.library.replay import Sections
 from runrecon.admb.library.running import Frozen, Section, plainly
 from runrecon.errors import InputError, listing
@@ -118,8 +120,9 @@ class Setup:
         others = {name: item for name, item in vars(m).items() if name not in observed}
         found = examine(Frozen(others).thawed(observed), self.fitting)
         m._run.assigned, m._run.carried = found.assigned, found.carried
-        notices += [*found.notices, *found.warnings]
-        return Data(observed, Frozen(others), found.passes, tuple(found.warnings))
+        warnings = (*found.warnings, *copied_declarations(m._run, Code(*self.sections, *self.fitting)))
+        notices += [*found.notices, *warnings]
+        return Data(observed, Frozen(others), found.passes, warnings)
 
 
 class _Declaring(Objects):
