@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from random_programs import PLAIN, SIZE, Jet, Writer, jet
+from replaying import from_text
 from scipy import special, stats
 
 import runrecon as rr
@@ -28,12 +29,6 @@ def _double_precision():
 @compiled_with(ONCE)
 def compiled(function, *examples):
     return jax.jit(function).lower(*examples).compile(for_kernel(compiled, jax.devices("cpu")[0]))
-
-
-def from_text(source, **names):
-    names |= {"__source__": source, "__name__": "written"}
-    exec(compile(source, "written.py", "exec"), names)
-    return names["program"]
 
 
 @pytest.mark.parametrize("seed", [0, 2, 3, 5, 10, 13, 16, 17])
@@ -253,7 +248,8 @@ def test_the_program_does_not_grow_with_the_years():
         ("y = None if x[0] > 0 else 1; return 1.0 * (y is None)", "cannot be merged"),
         ("y = []; x[0] > 0 and y.append(1); return sum(y)", "list's length depends on the branch"),
         ("y = np.zeros(2); x[0] > 0 and y.fill(1)", "changes a NumPy array"),
-        ("a, b = x + 1, x + 2; y = a if x[0] > 0 else b; y[0] = 0; return a[0]", "line 2 leaves a variable standing"),
+        ("a, b = [1], [2]; y = a if x[0] > 0 else b; y[0] = 0; return a[0]", "line 2 leaves a variable standing"),
+        ("np.outer(rr.zeros(range(10**4)), np.ones(10**4))", "up to 20,000,000 elements"),
         ("return rr.apply(lambda y: y * len(x), x)", "Pass them as its arguments"),
         ("if x[0] > 0: raise rr.InputError('unfinished')", "unfinished"),
         ("while True: pass", "has not ended after 1,000 passes"),

@@ -145,7 +145,7 @@ def blaming(path: str | Path | None) -> Iterator[None]:
         yield
     except Exception as error:
         files = {str(path), *(str(helper) for helper, _ in _helpers.get(str(path), {}).values())}
-        places = [_place(frame, line) for frame, line in traceback.walk_tb(error.__traceback__)]
+        places = [place_of(frame, line) for frame, line in traceback.walk_tb(error.__traceback__)]
         if isinstance(error, SyntaxError):
             places.append((error.filename or "", error.lineno or 1))
         places = [place for place in places if place[0] in files]
@@ -154,7 +154,7 @@ def blaming(path: str | Path | None) -> Iterator[None]:
         raise InputError("{}, line {}: {}".format(*places[-1], _explain(error))) from error
 
 
-def _place(frame: FrameType, line: int) -> tuple[str, int]:
+def place_of(frame: FrameType, line: int) -> tuple[str, int]:
     """A script that was translated from another file has in `__lines__` the line there for each of its own."""
     lines = frame.f_globals.get("__lines__", ())
     return frame.f_code.co_filename, lines[line - 1] if line and line <= len(lines) else line

@@ -11,13 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from runrecon.errors import InputError
-from runrecon.model.recording.arrays import Indexed, cells_of, kind_of, wrap
+from runrecon.model.recording.arrays import Indexed, cells_of, has_indices, type_of, wrap
 from runrecon.model.recording.cells import symbolic
+from runrecon.model.recording.reaching import LIBRARIES
 from runrecon.model.recording.symbols import Symbol
-from runrecon.model.recording.tape import Tape, current, using
-
-LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "pandas")
+from runrecon.model.recording.tape import Refusal, Tape, current, using
 
 
 @dataclass(frozen=True)
@@ -59,12 +57,12 @@ def apply(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     A result takes the indices of an argument of its shape. Failing that, it starts where the first array does.
     """
     leaves, structure = jax.tree.flatten((arguments, options), is_leaf=is_recorded)
-    indexed = [leaf for leaf in leaves if isinstance(leaf, Indexed)]
+    indexed = [leaf for leaf in leaves if has_indices(leaf)]
     parts = [np.zeros(0, complex)]
     for i, leaf in enumerate(leaves):
         if is_recorded(leaf) or isinstance(leaf, float | np.ndarray | jax.Array):
             parts.append(cells_of(leaf).ravel())
-            kind = leaf._kind if isinstance(leaf, Indexed) else kind_of(leaf)
+            kind = float if isinstance(leaf, Symbol) else type_of(leaf)
             leaves[i] = Slot(getattr(leaf, "shape", ()), kind)
     flat = np.concatenate(parts)
     tape = current.tape
@@ -84,7 +82,7 @@ def _settled(function: Any, tape: Tape) -> Any:
     """The function runs after the recording, when a variable that it shares may have moved on."""
     own = isinstance(function, FunctionType) and str(function.__module__).partition(".")[0] not in LIBRARIES
     if (own and function.__closure__) or isinstance(function, partial):
-        raise InputError("The function given to apply() uses variables from around it. Pass them as its arguments.")
+        raise Refusal("The function given to apply() uses variables from around it. Pass them as its arguments.")
     if own and not function.__defaults__ and not function.__kwdefaults__:
         return tape.functions.setdefault(("applied", function.__code__), function)
     return function
@@ -98,4 +96,4 @@ def _shapes(applied: Applied, size: int) -> tuple[list[Any], Any]:
 def _indexed(cells: np.ndarray, result: Any, arguments: list[Indexed]) -> Any:
     alike = [argument._starts for argument in arguments if argument.shape == cells.shape]
     starts = alike[0] if alike else (arguments[0].first if arguments else 0,) * cells.ndim
-    return wrap(cells, starts, kind_of(result))
+    return wrap(cells, starts, type_of(result))

@@ -1,7 +1,6 @@
 """Arrays indexed from any number, whose elements can be assigned."""
 
 import contextlib
-import math
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, ClassVar
@@ -12,15 +11,16 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from runrecon.errors import InputError
 from runrecon.model.recording import cells as bulk
-from runrecon.model.recording.indices import Selection, as_range, described, select, whole
-from runrecon.model.recording.journal import Memory
+from runrecon.model.recording.catching import may_raise
+from runrecon.model.recording.indices import Selection, as_range, described, select, select_by_position, whole
+from runrecon.model.recording.kinds import KINDS, Kind, kind_of, widest
+from runrecon.model.recording.memory import Memory
 from runrecon.model.recording.symbols import NUMBERS, SCALARS, Symbol, Unusable, cell_of
 from runrecon.model.recording.tape import current
 
-MOST_ELEMENTS = 20_000_000
+MOST_ELEMENTS = bulk.MOST_ELEMENTS
 UNMARKED = "Indexed arrays work in objective() and report() only if these are marked with @rr.loops."
 _matching = ContextVar("matching", default=False)
-_KINDS: dict[str, Any] = {"b": bool, "i": int, "u": int}
 
 
 def _method(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -39,12 +39,13 @@ class Indexed(NDArrayOperatorsMixin):
         integer: Hold whole numbers, cutting the fraction off whatever is assigned.
     """
 
-    __slots__ = ("_cells", "_kind", "_leaf", "_memory", "_starts")
+    __slots__ = ("_cells", "_kind", "_leaf", "_memory", "_positional", "_starts")
     _keeps_journal = True
     _cells: np.ndarray
     _kind: Any  # float, int or bool
     _leaf: Any  # In place of the cells, until they are needed: what JAX put there
     _memory: Memory
+    _positional: bool  # On plain numbers it would be a NumPy array, so it is indexed as one.
     _starts: tuple[int, ...]
 
     # Set by the module of functions, which builds on this one.
@@ -55,8 +56,10 @@ class Indexed(NDArrayOperatorsMixin):
         given = cells_of(values)
         ranges = [as_range(axis) for axis in axes] or getattr(values, "axes", None) or list(map(range, given.shape))
         shape = tuple(map(len, ranges))
-        if not shape or math.prod(shape) > MOST_ELEMENTS:
-            raise InputError(f"An array needs an axis, and holds up to {MOST_ELEMENTS:,} elements. This is {shape}.")
+        if not shape:
+            raise InputError("An array needs an axis, such as range(1, 11).")
+        bulk.limit(shape)
+        self._positional = False
         self._cells, self._kind = np.empty(shape, complex), int if integer else float
         self._starts, self._memory = tuple(axis.start for axis in ranges), Memory(self._cells)
         self._cells[...] = self._fitted(given, shape)
@@ -91,6 +94,10 @@ class Indexed(NDArrayOperatorsMixin):
         return self._kind is not float
 
     @property
+    def kind(self) -> Kind:
+        return KINDS[self._kind]
+
+    @property
     def T(self) -> "Indexed":
         return self._view(self._cells.T, self._starts[::-1])
 
@@ -98,13 +105,24 @@ class Indexed(NDArrayOperatorsMixin):
         """The same memory, with these first indices for the leading axes."""
         if len(firsts) > self.ndim:
             raise InputError(f"shift() was given {len(firsts)} first indices for {self.ndim} axes.")
-        return self._view(self._cells, (*map(whole, firsts), *self._starts[len(firsts) :]))
+        view = self._view(self._cells, (*map(whole, firsts), *self._starts[len(firsts) :]))
+        view._positional = False
+        return view
 
     def copy(self) -> "Indexed":
-        return wrap(self._cells.copy(), self._starts, self._kind)
+        copied = wrap(self._cells.copy(), self._starts, self._kind)
+        copied._positional = self._positional
+        return copied
+
+    def __deepcopy__(self, memo: Any = None) -> "Indexed":
+        return self.copy()
+
+    __copy__ = __deepcopy__
 
     def reshape(self, *shape: Any) -> "Indexed":
         """A copy, indexed from 0."""
+        if self._positional:
+            return self._rearranged(self._cells.reshape(*shape))
         return wrap(self._cells.reshape(*shape).copy(), kind=self._kind)
 
     sum, mean, prod, cumsum = _method(np.sum), _method(np.mean), _method(np.prod), _method(np.cumsum)
@@ -120,33 +138,41 @@ class Indexed(NDArrayOperatorsMixin):
         elif (place := self._place(key)) is not None:
             cell = cells.item(place)
         else:
-            return self._take(select(cells, starts, key))
+            return self._take(self._select(key))
         if cell.imag:
-            return Symbol(cell)
+            return Symbol(cell, KINDS[self._kind])
         return np.float64(cell.real) if self._kind is float else self._kind(cell.real)
 
     def __setitem__(self, key: Any, value: Any) -> None:
         place, memory = self._place(key), self._memory
-        watched = memory.twins or (current.tape.waiting and memory.born is not current.tape.epoch)
+        watched = memory.shared or (current.tape.waiting and memory.born is not current.tape.epoch)
         if place is not None and (isinstance(value, SCALARS) if self._kind is float else type(value) is self._kind):
-            if watched:
-                memory.before_change(memory.places(self._cells)[place])
-            self._cells[place] = value.cell if type(value) is Symbol else value
+            cell = value.cell if type(value) is Symbol else value
+            if watched and self._cells.flags.writeable:
+                memory.write(memory.places(self._cells)[place], cell)
+            else:
+                self._cells[place] = cell
             return
         if isinstance(key, Indexed) and key._kind is bool and isinstance(value, SCALARS):
             key, value = ..., np.where(key, value, self)  # type: ignore[arg-type]
-        view, starts, listed, symbols = select(self._cells, self._starts, key)
+        view, starts, listed, symbols, outside = self._select(key)
+        if outside:
+            return
         shape = view[listed].shape if listed else view.shape
         shape = tuple(n for axis, n in enumerate(shape) if axis not in symbols) if symbols else shape
         given = self._fitted(cells_of(value), shape)
-        if _matching.get() and isinstance(value, Indexed) and value.size and not (listed or symbols):
+        if _matching.get() and has_indices(value) and value.size and not (listed or symbols):
             _require_indices(value, starts)
         if symbols:
             given = np.expand_dims(np.broadcast_to(given, shape), tuple(symbols))
             given = bulk.selected(_chosen(view.shape, starts, symbols), given, view)
-        if watched:
-            memory.before_change(memory.places(view)[listed or ...])
-        view[listed or ...] = given
+        if watched and view.flags.writeable:
+            memory.write(memory.places(view)[listed or ...], given)
+        else:
+            view[listed or ...] = given
+
+    def _select(self, key: Any) -> Selection:
+        return select_by_position(self._cells, key) if self._positional else select(self._cells, self._starts, key)
 
     def _place(self, key: Any) -> tuple[int, ...] | None:
         """The usual subscripts, quickly."""
@@ -167,24 +193,48 @@ class Indexed(NDArrayOperatorsMixin):
         return tuple(place)
 
     def _take(self, selection: Selection) -> Any:
-        view, starts, listed, symbols = selection
+        view, starts, listed, symbols, outside = selection
         if symbols:
-            view = bulk.selected(_chosen(view.shape, starts, symbols), view, np.zeros((), complex))
-            for axis in reversed(symbols):
-                view = bulk.summed(np.moveaxis(view, axis, -1))
-            return wrap(view, tuple(first for axis, first in enumerate(starts) if axis not in symbols), self._kind)
-        return wrap(view[listed], starts, self._kind) if listed or not starts else self._view(view, starts)
+            taken = self._take_chosen(selection)
+        elif listed or outside or not starts:
+            taken = wrap(view[listed or ...], starts, self._kind)
+        else:
+            return self._view(view, starts)
+        return by_position(taken) if self._positional else taken
+
+    def _take_chosen(self, selection: Selection) -> Any:
+        """Return what symbolic indices pick. An array is linked to every part of this one that it may be."""
+        view, starts, _, symbols, outside = selection
+        mask = _chosen(view.shape, starts, symbols)
+        cells = bulk.selected(mask, view, np.zeros((), complex))
+        for axis in reversed(symbols):
+            cells = bulk.summed(np.moveaxis(cells, axis, -1))
+        taken = wrap(cells, tuple(first for axis, first in enumerate(starts) if axis not in symbols), self._kind)
+        if isinstance(taken, Indexed) and not outside:
+            own = np.expand_dims(np.arange(taken.size).reshape(taken.shape), tuple(symbols))
+            taken._memory.link(own, self._memory, self._memory.places(view), mask)
+            taken._cells.flags.writeable = view.flags.writeable
+        return taken
 
     def _view(self, cells: np.ndarray, starts: tuple[int, ...]) -> "Indexed":
         view = object.__new__(Indexed)
         view._cells, view._starts, view._kind, view._memory = cells, starts, self._kind, self._memory
+        view._positional = self._positional
         return view
+
+    def _rearranged(self, cells: np.ndarray) -> Any:
+        """Return what NumPy made of this array's cells, as a view if NumPy made one."""
+        if cells.ndim and np.may_share_memory(cells, self._cells):
+            return self._view(cells, (0,) * cells.ndim)
+        return by_position(wrap(cells, kind=self._kind))
 
     def _fitted(self, given: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         if given.ndim > len(shape) or given.shape != shape[len(shape) - given.ndim :]:
             raise InputError(f"Values of shape {given.shape} cannot be assigned to a place of shape {shape}.")
         if self._kind is float:
             return given
+        if self._kind is bool:
+            return bulk.by_element("not_equal", np.not_equal, given, np.zeros((), complex))
         if not np.isfinite(given).all():
             raise InputError("An array of whole numbers cannot hold NaN or infinity.")
         return bulk.by_element("trunc", np.trunc, given) if bulk.symbolic(given) else np.trunc(given.real) + 0j
@@ -228,7 +278,10 @@ class Indexed(NDArrayOperatorsMixin):
         return _unflatten, (static, leaves)
 
     def __repr__(self) -> str:
-        values = "symbols" if bulk.symbolic(self._cells) else np.array2string(np.asarray(self), separator=", ")
+        if bulk.symbolic(self._cells):
+            values = current.tape.as_text()
+        else:
+            values = np.array2string(np.asarray(self), separator=", ")
         return f"Indexed({values}, indices {described(self._starts, self.shape)})"
 
 
@@ -241,21 +294,43 @@ def wrap(cells: np.ndarray, starts: tuple[int, ...] | None = None, kind: Any = f
     """An array that takes over these cells, or the one value if they have no axes."""
     if not cells.ndim:
         cell = cells.item()
-        return Symbol(cell) if cell.imag else (np.float64 if kind is float else kind)(cell.real)
+        return Symbol(cell, KINDS[kind]) if cell.imag else (np.float64 if kind is float else kind)(cell.real)
     array = object.__new__(Indexed)
     array._cells, array._kind = np.ascontiguousarray(cells, complex), kind
     array._starts, array._memory = starts or (0,) * cells.ndim, Memory(array._cells)
+    array._positional = False
     return array
+
+
+def has_indices(value: Any) -> bool:
+    """Whether this is an array with indices of its own, which would be an `Indexed` on plain numbers too."""
+    return isinstance(value, Indexed) and not value._positional
+
+
+def by_position(result: Any) -> Any:
+    """Mark the new arrays in a result as standing for NumPy's, and return it."""
+    for array in result if isinstance(result, list | tuple) else [result]:
+        if isinstance(array, Indexed):
+            array._positional, array._starts = True, (0,) * array.ndim
+    return result
 
 
 @contextlib.contextmanager
 def matching_indices() -> Iterator[None]:
-    """Within it, an array is assigned only to a place with the same indices, and not by position."""
+    """ADMB's rules. Within it, an array is assigned only to a place with the same indices, and not by position."""
     token = _matching.set(True)
     try:
         yield
     finally:
         _matching.reset(token)
+
+
+def matched_rows(operands: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return the operands of a sum. Within `matching_indices`, a second matrix's further rows are left out."""
+    if not _matching.get() or not all(has_indices(operand) and operand.ndim == 2 for operand in operands):
+        return operands
+    a, b = operands
+    return (a, b[a.axes[0]]) if b.first <= a.first and a.last <= b.last and len(a) < len(b) else operands
 
 
 def _require_indices(value: Indexed, starts: tuple[int, ...]) -> None:
@@ -266,9 +341,9 @@ def _require_indices(value: Indexed, starts: tuple[int, ...]) -> None:
         )
 
 
-def kind_of(value: Any) -> Any:
-    dtype: Any = getattr(value, "dtype", None)
-    return float if dtype is None else _KINDS.get(dtype.kind, float)
+def type_of(value: Any) -> Any:
+    """Return float, int or bool: the type of an array that holds this value."""
+    return widest(kind_of(value))
 
 
 def cells_of(value: Any) -> np.ndarray:
@@ -296,10 +371,13 @@ def cells_of(value: Any) -> np.ndarray:
 def _chosen(shape: tuple[int, ...], starts: tuple[int, ...], symbols: dict[int, Symbol]) -> np.ndarray:
     """True at the elements that symbolic indices pick. Where they pick none, the recording's results are NaN."""
     mask = None
+    may_raise((IndexError, InputError), "This index")
     for axis, symbol in symbols.items():
         indices = np.arange(starts[axis], starts[axis] + shape[axis]) + 0j
         equal = bulk.by_element("equal", np.equal, cells_of(symbol), indices)
-        current.tape.fail(current.tape.one("logical_not", bulk.summed(equal).item()))
+        extent = described(starts[axis : axis + 1], shape[axis : axis + 1])
+        none = current.tape.one("logical_not", bulk.summed(equal).item())
+        current.tape.fail(f"An index that depends on the parameters is not a whole number from {extent}.", none)
         equal = equal.reshape(-1, *[1] * (len(shape) - axis - 1))
         mask = equal if mask is None else bulk.by_element("logical_and", np.logical_and, mask, equal)
     return np.asarray(mask)
@@ -314,6 +392,7 @@ def _flatten(array: Indexed) -> tuple[list[Any], tuple[Any, ...]]:
 def _unflatten(static: tuple[Any, ...], leaves: Any) -> Indexed:
     array = object.__new__(Indexed)
     (array._starts, array._kind), (array._leaf,) = static, leaves
+    array._positional = False
     return array
 
 

@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from runrecon.errors import InputError
 from runrecon.model.recording.tape import current
+
+MOST_ELEMENTS = 20_000_000
+
+
+def limit(shape: tuple[int, ...]) -> None:
+    """Refuse an array that is too large, before it is made."""
+    if math.prod(shape) > MOST_ELEMENTS:
+        raise InputError(f"An array holds up to {MOST_ELEMENTS:,} elements. This one would have the shape {shape}.")
 
 
 def symbolic(cells: np.ndarray) -> bool:

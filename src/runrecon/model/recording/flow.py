@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from runrecon.errors import InputError
-from runrecon.model.recording import paths
-from runrecon.model.recording.journal import MISSING
+from runrecon.model.recording import catching, checking, paths
+from runrecon.model.recording.journal import MISSING, advancing
+from runrecon.model.recording.kinds import TRUTH
 from runrecon.model.recording.paths import Path
-from runrecon.model.recording.symbols import NUMBERS, Symbol, Unusable
-from runrecon.model.recording.tape import current
+from runrecon.model.recording.symbols import NUMBERS, Symbol
+from runrecon.model.recording.tape import Refusal, current
 
 MOST_PASSES = 10_000_000  # Of all loops together
 MOST_WHILE_PASSES = 1_000_000
@@ -74,7 +75,7 @@ class Call:
 
     def undivided(self) -> None:
         if self.waiting:
-            raise InputError("A branch on a parameter cannot jump out of a `try` block. Move the jump after it.")
+            raise Refusal("A branch on a parameter cannot jump out of a `try` block. Move the jump after it.")
 
     def bound(self, label: int, test: Any) -> Any:
         """A comparison that must hold for a `while` loop to go on."""
@@ -88,11 +89,18 @@ class Call:
         for number in each(itertools.count()):
             undecided += tape.guard is not guard
             guard = tape.guard
-            if undecided > (COUNTED_PASSES if self.counting.get(label) else UNDECIDED_PASSES):
-                return paths.doom()
+            limit = COUNTED_PASSES if self.counting.get(label) else UNDECIDED_PASSES
+            if undecided > limit:
+                tape.doom(
+                    f"This loop needs more than {limit:,} passes, and no more are recorded of one whose end depends "
+                    f"on the parameters. A plain bound on its passes, as in `... and passes < 500`, allows up to "
+                    f"{COUNTED_PASSES:,}."
+                )
+                return
+            tape.longest_while = max(tape.longest_while, number)
             self.counting[label] = False
             if number > MOST_WHILE_PASSES:
-                raise InputError(f"This loop has not ended after {MOST_WHILE_PASSES:,} passes, which is the limit.")
+                raise Refusal(f"This loop has not ended after {MOST_WHILE_PASSES:,} passes, which is the limit.")
             yield number
 
 
@@ -106,9 +114,10 @@ def each(items: Iterable[Any]) -> Iterable[Any]:
 def _marked(items: Iterable[Any]) -> Iterator[Any]:
     tape = current.tape
     depth, marked = tape.depth, None
+    drawn = hasattr(items, "__next__")
     tape.depth += 1
     try:
-        for item in items:
+        for item in advancing(items) if drawn else items:
             tape.passes += 1
             if tape.passes > MOST_PASSES:
                 raise _too_many_passes()
@@ -116,24 +125,34 @@ def _marked(items: Iterable[Any]) -> Iterator[Any]:
                 marked = tape.count
                 tape.ticks.append((marked, depth))
             yield item
+            if tape.checked:  # The loop's body may have put them in doubt.
+                checking.used(items, checking.ITERATION)
+            if drawn:
+                advancing(items)
     finally:
         tape.depth = depth
         tape.ticks.append((tape.count, depth))
 
 
 def _too_many_passes() -> InputError:
-    return InputError(f"The loops make more than {MOST_PASSES:,} passes, which is the limit. Check their bounds.")
+    return Refusal(f"The loops make more than {MOST_PASSES:,} passes, which is the limit. Check their bounds.")
 
 
-def raises(kind: Any) -> bool:
+def raises(kind: Any, statement: str) -> bool:
     """Whether a `raise` is to be carried out. One that depends on a parameter makes the results NaN instead.
 
     An InputError is about the template or its data, so it is always raised.
     """
-    if current.tape.guard.cell is None or kind is InputError:
-        return True
-    paths.doom()
-    return False
+    return kind is InputError or catching.raises(kind, f"The model stops here, with {statement}.")
+
+
+def defined(value: Any, has_value: Any, name: str) -> Any:
+    """Return a variable's value. Where a branch has left it without one, the results are NaN."""
+    if type(has_value) is Symbol:
+        catching.may_raise(UnboundLocalError, f"Reading {name}")
+        message = f"{name} has no value here, as a branch on a parameter passed it by. Give it one beforehand."
+        current.tape.fail(message, negation(has_value).cell)
+    return value
 
 
 def begin(test: Any) -> bool:
@@ -163,7 +182,7 @@ def goes_on(a: Any, truth: bool) -> bool:
     """`a and b` is `outcome(b if goes_on(a, True) else None, True)`; for `or`, with False."""
     tape = current.tape
     if type(a) is Symbol:
-        tape.pending.append(paths.split(a.cell if truth else (~a).cell, {"": a}))
+        tape.pending.append(paths.split(a.cell if truth else negation(a).cell, {"": a}))
         return True
     further = bool(a) is truth
     tape.pending.append(None if further else (a,))
@@ -180,7 +199,7 @@ def outcome(b: Any, truth: bool) -> Any:
 
 
 def negation(value: Any) -> Any:
-    return ~value if type(value) is Symbol else not value
+    return Symbol(current.tape.one("logical_not", value.cell), TRUTH) if type(value) is Symbol else not value
 
 
 def hold(value: Any) -> Any:
@@ -191,10 +210,3 @@ def hold(value: Any) -> Any:
 
 def held() -> Any:
     return current.tape.held
-
-
-def usable(value: Any) -> Any:
-    """For `is`, which an object cannot intercept."""
-    if type(value) is Unusable:
-        value.refuse()
-    return value

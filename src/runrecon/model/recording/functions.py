@@ -12,15 +12,17 @@ import numpy as np
 from runrecon.errors import InputError
 from runrecon.model.recording import cells as bulk
 from runrecon.model.recording.applying import apply, is_recorded
-from runrecon.model.recording.arrays import Indexed, cells_of, kind_of, wrap
+from runrecon.model.recording.arrays import Indexed, by_position, cells_of, has_indices, matched_rows, type_of, wrap
+from runrecon.model.recording.catching import may_raise
 from runrecon.model.recording.indices import described
-from runrecon.model.recording.operations import TESTS, TRACED, WHOLE_POWERS, cut
+from runrecon.model.recording.kinds import TRUTH, kind_of, result_kind, widest
+from runrecon.model.recording.operations import BITWISE, TRACED, WHOLE_POWERS, cut
 from runrecon.model.recording.ragged import Ragged
-from runrecon.model.recording.symbols import NUMBERS, Symbol
-from runrecon.model.recording.tape import current
+from runrecon.model.recording.symbols import NUMBERS, Symbol, settled
+from runrecon.model.recording.tape import Refusal, current
 
 LARGE_PRODUCT = 2000  # Multiplications. A product of two matrices with more is left whole.
-_LOGICAL = {np.bitwise_and: np.logical_and, np.bitwise_or: np.logical_or, np.invert: np.logical_not}
+_ON_TRUTH = {"add": "logical_or", "maximum": "logical_or", "multiply": "logical_and", "minimum": "logical_and"}
 
 
 def stop_gradient(value: Any) -> Any:
@@ -28,12 +30,18 @@ def stop_gradient(value: Any) -> Any:
     if isinstance(value, Ragged):
         return Ragged(map(stop_gradient, value), value.first)
     if isinstance(value, Symbol):
-        return Symbol(current.tape.one("stop_gradient", value.cell))
+        return Symbol(current.tape.one("stop_gradient", value.cell), value.kind)
     if not isinstance(value, Indexed):
         return cut(value) if isinstance(value, jax.Array) else value
     if not bulk.symbolic(value._cells):
         return value.copy()
-    return wrap(bulk.by_element("stop_gradient", np.positive, value._cells), value._starts, value._kind)
+    result = wrap(bulk.by_element("stop_gradient", np.positive, value._cells), value._starts, value._kind)
+    return as_on_plain_numbers(result, [value])
+
+
+def as_on_plain_numbers(result: Any, operands: Any) -> Any:
+    """Return the result, to be indexed as NumPy's would be unless an operand has indices of its own."""
+    return result if any(map(has_indices, operands)) else by_position(result)
 
 
 class elementwise:
@@ -58,9 +66,11 @@ def on_arrays(ufunc: Any, operands: Any, method: str = "__call__", options: Mapp
         return NotImplemented
     if method != "__call__" or (options and options.keys() != {"out"}):
         return getattr(ufunc, method)(*_plain(operands), **options)
+    if (ufunc is np.add or ufunc is np.subtract) and not options:
+        operands = matched_rows(operands)
     result = _product(*operands) if ufunc is np.matmul else _by_element(ufunc, operands)
     if not options:
-        return result
+        return as_on_plain_numbers(result, operands)
     (target,) = options["out"]
     target[...] = result
     return target
@@ -72,14 +82,26 @@ def _by_element(ufunc: Any, operands: Any) -> Any:
     if not any(map(bulk.symbolic, cells)):
         with np.errstate(all="ignore"):
             result = np.asarray(ufunc(*map(_plain, operands)))
-        return wrap(result.astype(complex), starts, kind_of(result))
-    ufunc = _LOGICAL.get(ufunc, ufunc)
-    name = ufunc.__name__
+        return wrap(result.astype(complex), starts, type_of(result))
+    kinds = [kind_of(operand) for operand in operands]
+    name = settled(ufunc.__name__, *kinds)
+    if name in _ON_TRUTH and all(kind == TRUTH for kind in kinds):
+        name = _ON_TRUTH[name]
     if name not in TRACED:
-        raise InputError(f"{name} cannot be recorded. Give JAX's function for it to runrecon.apply.")
+        raise Refusal(f"{name} cannot be recorded. Give JAX's function for it to runrecon.apply.")
     if ufunc is np.power and isinstance(power := operands[1], NUMBERS) and power in WHOLE_POWERS:
-        return wrap(bulk.by_element(WHOLE_POWERS[int(power)], lambda x: x**power, cells[0]), starts)
-    return wrap(bulk.by_element(name, ufunc, *cells), starts, bool if name in TESTS else float)
+        name = WHOLE_POWERS[int(power)]
+        result = bulk.by_element(name, lambda x: x**power, cells[0])
+    else:
+        result = bulk.by_element(name, _on_floats(name, ufunc), *cells)
+    return wrap(result, starts, widest(result_kind(name, *kinds)))
+
+
+def _on_floats(name: str, ufunc: Any) -> Any:
+    """Return the function that works out the plain elements, which are held as floats."""
+    if name in BITWISE:
+        return lambda *operands: ufunc(*(operand.astype(np.int64) for operand in operands))
+    return getattr(np, name) if name.startswith("logical_") else ufunc
 
 
 def _common_starts(operands: Any, cells: list[np.ndarray]) -> tuple[int, ...]:
@@ -87,7 +109,7 @@ def _common_starts(operands: Any, cells: list[np.ndarray]) -> tuple[int, ...]:
     first = None
     for operand, part in zip(operands, cells, strict=True):
         if part.ndim:
-            own = getattr(operand, "_starts", ()), part.shape
+            own = operand._starts if has_indices(operand) else (), part.shape
             if own != (first := first or own):
                 return _broadcast_starts(operands, cells)
     return first[0] if first else ()
@@ -97,7 +119,7 @@ def _broadcast_starts(operands: Any, cells: list[np.ndarray]) -> tuple[int, ...]
     ndim = max(part.ndim for part in cells)
     found: list[tuple[int | None, int]] = [(None, 1)] * ndim
     for operand, part in zip(operands, cells, strict=True):
-        starts = operand._starts if isinstance(operand, Indexed) else (None,) * part.ndim
+        starts = operand._starts if has_indices(operand) else (None,) * part.ndim
         for axis, (first, length) in enumerate(zip(starts, part.shape, strict=True), ndim - part.ndim):
             known, size = found[axis]
             added = length == 1 and not first  # As by a[:, None]
@@ -107,6 +129,7 @@ def _broadcast_starts(operands: Any, cells: list[np.ndarray]) -> tuple[int, ...]
                 raise _mismatch(operands, cells)
             elif known is None and not added:
                 found[axis] = first, length
+    bulk.limit(tuple(length for _, length in found))
     return tuple(first or 0 for first, _ in found)
 
 
@@ -122,16 +145,19 @@ def _mismatch(operands: Any, cells: list[np.ndarray]) -> InputError:
 def _product(left: Any, right: Any) -> Any:
     a, b = cells_of(left), cells_of(right)
     firsts, seconds = getattr(left, "_starts", (0,) * a.ndim), getattr(right, "_starts", (0,) * b.ndim)
-    both = isinstance(left, Indexed) and isinstance(right, Indexed)
+    both = has_indices(left) and has_indices(right)
     if not {a.ndim, b.ndim} <= {1, 2} or a.shape[-1] != len(b) or (both and len(b) and firsts[-1] != seconds[0]):
         raise _mismatch((left, right), [a, b])
     starts = (*firsts[:-1], *seconds[1:])
+    bulk.limit((*a.shape[:-1], *b.shape[1:]))
     if not bulk.symbolic(a) and not bulk.symbolic(b):
         result = np.asarray(np.matmul(*_plain((left, right))))
-        return wrap(result.astype(complex), starts, kind_of(result))
+        return wrap(result.astype(complex), starts, type_of(result))
     if a.ndim == b.ndim == 2 and a.size * b.shape[1] > LARGE_PRODUCT:
         return apply(jnp.matmul, wrap(a), wrap(b)).shift(*starts)
-    return wrap(bulk.matrix_product(a, b), starts)
+    kinds = kind_of(left), kind_of(right)
+    total = wrap(bulk.matrix_product(a, b), starts, widest(result_kind("multiply", *kinds)))
+    return total != 0 if kinds == (TRUTH, TRUTH) else total
 
 
 def _plain(tree: Any) -> Any:
@@ -143,8 +169,7 @@ def _plain(tree: Any) -> Any:
 def _where(condition: Any, a: Any, b: Any) -> Any:
     cells = [cells_of(operand) for operand in (condition, a, b)]
     starts = _common_starts((condition, a, b), cells)
-    whole = all(isinstance(x, int | np.integer) or getattr(x, "integer", False) for x in (a, b))
-    return wrap(bulk.selected(*cells), starts, int if whole else float)
+    return wrap(bulk.selected(*cells), starts, type_of([a, b]))
 
 
 def _reduced(function: Any, array: Any, axis: int | None = None) -> Any:
@@ -153,16 +178,16 @@ def _reduced(function: Any, array: Any, axis: int | None = None) -> Any:
     remaining = () if axis is None else tuple(np.delete(starts, axis).tolist())
     if not bulk.symbolic(cells):
         result = np.asarray(function(np.asarray(array), axis))
-        return wrap(result.astype(complex), remaining, kind_of(result))
+        return wrap(result.astype(complex), remaining, type_of(result))
     if function is np.sum or function is np.mean:
-        total = wrap(bulk.summed(rows), remaining)
+        total = wrap(bulk.summed(rows), remaining, widest(result_kind("add", kind_of(array))))
         return total if function is np.sum else total / rows.shape[-1]
-    result = apply(getattr(jnp, function.__name__), wrap(rows.copy()), axis=-1)
+    result = apply(getattr(jnp, function.__name__), wrap(rows.copy(), kind=type_of(array)), axis=-1)
     return result.shift(*remaining) if remaining else result
 
 
 def _outer(a: Any, b: Any) -> Any:
-    a, b = (x if isinstance(x, Indexed) else Indexed(x) for x in (a, b))
+    a, b = (x if isinstance(x, Indexed) else wrap(cells_of(x), kind=type_of(x)) for x in (a, b))
     return a[:, None] * b[None, :]
 
 
@@ -171,10 +196,17 @@ def _rearranged(function: Any, arrays: Any, *arguments: Any, **options: Any) -> 
     several = function in JOINING
     given = list(arrays) if several else [arrays]
     cells = [cells_of(array) for array in given]
-    result = np.array(function(cells if several else cells[0], *_plain(arguments), **options))
-    like = next((array for array in given if isinstance(array, Indexed)), None)
+    result = function(cells if several else cells[0], *_plain(arguments), **options)
+    if not several and isinstance(arrays, Indexed) and arrays._positional:
+        return arrays._rearranged(result)
+    like = next(filter(has_indices, given), None)
     starts = None if like is None else like._starts if like.ndim == result.ndim else (like.first,) * result.ndim
-    return wrap(result, starts, int if all(getattr(array, "integer", False) for array in given) else float)
+    return wrap(np.array(result), starts, type_of(given))
+
+
+def _filled_like(value: float, array: Any) -> Any:
+    kind = float if has_indices(array) else type_of(array)
+    return wrap(np.full(array.shape, value, complex), getattr(array, "_starts", None), kind)
 
 
 JOINING = (np.concatenate, np.stack, np.hstack, np.vstack, np.column_stack)
@@ -193,8 +225,8 @@ HANDLED: dict[Any, Callable[..., Any]] = {
     np.size: lambda array: math.prod(array.shape),
     np.copy: lambda array: array.copy(),
     np.transpose: lambda array: array.T,
-    np.zeros_like: lambda array: wrap(np.zeros(array.shape, complex), getattr(array, "_starts", None)),
-    np.ones_like: lambda array: wrap(np.ones(array.shape, complex), getattr(array, "_starts", None)),
+    np.zeros_like: partial(_filled_like, 0.0),
+    np.ones_like: partial(_filled_like, 1.0),
 }
 _POSITIONAL = ("arg", "searchsorted", "nonzero", "flatnonzero", "take", "delete", "insert", "put", "copyto", "fill")
 
@@ -202,23 +234,30 @@ _POSITIONAL = ("arg", "searchsorted", "nonzero", "flatnonzero", "take", "delete"
 def on_function(function: Any, arguments: Any, options: Mapping[str, Any]) -> Any:
     if any(isinstance(argument, Ragged) for argument in arguments):
         return NotImplemented
+    arrays = [x for x in jax.tree.leaves((arguments, options), is_recorded) if is_recorded(x)]
+    return as_on_plain_numbers(_applied(function, arguments, options, arrays), arrays)
+
+
+def _applied(function: Any, arguments: Any, options: Mapping[str, Any], arrays: list[Any]) -> Any:
     unusual: Any = options.keys() & {"keepdims", "dtype", "where", "initial", "axes"}
     unusual = unusual or isinstance(options.get("axis"), tuple)
     if function in HANDLED and not unusual and (function is not np.where or len(arguments) == 3):
         return HANDLED[function](*arguments, **options)
-    name, arrays = function.__name__, [x for x in jax.tree.leaves((arguments, options), is_recorded) if is_recorded(x)]
+    name = function.__name__
     if name.startswith(_POSITIONAL) or function is np.where:
-        raise InputError(f"np.{name} counts positions from 0, so it does not take an Indexed array. Use a loop.")
+        raise Refusal(f"np.{name} counts positions from 0, so it does not take an Indexed array. Use a loop.")
     if any(bulk.symbolic(cells_of(array)) for array in arrays):
         module = jnp.linalg if "linalg" in function.__module__ else jnp
         if not hasattr(module, name):
-            raise InputError(f"np.{name} cannot be recorded. Use a loop, or a JAX function with runrecon.apply.")
+            raise Refusal(f"np.{name} cannot be recorded. Use a loop, or a JAX function with runrecon.apply.")
+        if module is jnp.linalg and name != "norm":
+            may_raise(np.linalg.LinAlgError, f"np.linalg.{name}")
         return apply(getattr(module, name), *arguments, **options)
     result = function(*_plain(arguments), **{key: _plain(value) for key, value in options.items()})
     if not isinstance(result, np.ndarray) or not arrays or result.dtype.kind not in "biuf":
         return result
     alike = [array._starts for array in arrays if array.shape == result.shape]
-    return wrap(result.astype(complex), alike[0] if alike else (arrays[0].first,) * result.ndim, kind_of(result))
+    return wrap(result.astype(complex), alike[0] if alike else (arrays[0].first,) * result.ndim, type_of(result))
 
 
 Symbol._on_arrays = Indexed._on_arrays = staticmethod(on_arrays)

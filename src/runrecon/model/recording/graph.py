@@ -82,16 +82,11 @@ def _prune(graph: Graph) -> None:
 
     count = len(graph.site)
     pointers = np.concatenate([[0], np.cumsum(graph.arity())])
-    uses = csr_array((np.ones(len(graph.source)), graph.owner[np.maximum(graph.source, 0)], pointers), (count, count))
+    uses = csr_array((np.ones(len(graph.source)), graph.owner[graph.source], pointers), (count, count))
     needed = np.zeros(count, bool)
     needed[csgraph.breadth_first_order(uses, count - 1, return_predecessors=False)] = True
     graph.site[~needed] = -1
     graph.keep(needed[graph.target])
-    if np.any(graph.source < 0):
-        raise InputError(
-            f"The branch on a parameter in line {-graph.source.min()} leaves a variable standing for one array or "
-            "another, and then one of them is changed and the other read. In the branch, assign a .copy()."
-        )
 
 
 def _flatten_sums(graph: Graph) -> None:

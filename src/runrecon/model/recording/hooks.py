@@ -1,16 +1,25 @@
 """Everything that rewritten code refers to, and what each of its calls is turned into."""
 
 import builtins
+import itertools
+import logging
 import sys
-from functools import partial
-from types import BuiltinFunctionType, FunctionType, MethodType
-from typing import Any
+import warnings
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial, reduce
+from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
+from typing import Any, NamedTuple
 
-from runrecon.errors import InputError
-from runrecon.model.recording.applying import LIBRARIES
+import numpy as np
+
+from runrecon.model.recording import effects, identity
+from runrecon.model.recording.catching import Handlers, managed  # noqa: F401
+from runrecon.model.recording.checking import summands, used  # noqa: F401
 from runrecon.model.recording.flow import (  # noqa: F401
     Call,
     begin,
+    defined,
     each,
     end,
     goes_on,
@@ -20,62 +29,153 @@ from runrecon.model.recording.flow import (  # noqa: F401
     outcome,
     raises,
     turn,
-    usable,
 )
+from runrecon.model.recording.identity import get_attribute, identical, matched, usable  # noqa: F401
 from runrecon.model.recording.journal import (  # noqa: F401
-    CONTAINERS,
+    advancing,
     changing,
     changing_attribute,
     changing_global,
     changing_item,
     changing_nonlocal,
     fresh,
+    looked_up,
 )
-from runrecon.model.recording.rewriting_expressions import HOOKS
+from runrecon.model.recording.reaching import CONTAINERS, LIBRARIES, package_of
 from runrecon.model.recording.sources import rewritten_code
-from runrecon.model.recording.substitutes import from_distribution, making, substitute
-from runrecon.model.recording.tape import current
+from runrecon.model.recording.substitutes import SHALLOW, from_distribution, making, substitute
+from runrecon.model.recording.tape import HOOKS, Refusal, current
 
 globals = builtins.globals  # A template may have a variable of this name.
 
-_CHANGING_METHODS = frozenset({
-    "append", "extend", "insert", "pop", "popitem", "remove", "clear", "sort", "reverse", "update", "setdefault",
-    "appendleft", "popleft", "extendleft", "rotate", "add", "discard", "fill", "put", "__setitem__",
-})  # fmt: skip
+_READING_METHODS = frozenset({"get", "keys", "values", "items", "index", "count", "__getitem__", "__contains__"})
+_STORING_METHODS = frozenset({"append", "appendleft", "insert", "get", "setdefault", "pop"})  # They read no argument.
+_CHANGING_ARRAYS = frozenset({"fill", "put", "sort", "partition", "resize", "itemset", "setfield", "byteswap"})
+_READING_PACKAGES = ("builtins", "math", "copy", "jax", "jaxlib", "scipy", "runrecon")
+_AS_THEY_ARE = (super, globals, range, print, warnings.warn, np.ndim, np.shape, np.size)
+_CALLING = (  # These call a function that they are given.
+    map, filter, reduce, itertools.starmap, itertools.accumulate, itertools.filterfalse,
+    itertools.takewhile, itertools.dropwhile, itertools.groupby,
+)  # fmt: skip
+_CONVERSIONS = (float, int, bool, type)
+
+
+class Replacement(NamedTuple):
+    original: Any  # Held so that its id stays its own
+    usual: Any
+    careful: Any  # For a branch, or wherever else it matters what the call reads and changes
 
 
 def callee(function: Any) -> Any:
-    """A user's function becomes its rewritten form, and a library's one that also takes symbols."""
+    """Return what to call: the rewritten form of a user's function, or a library's in a form that takes symbols."""
     kind, tape = type(function), current.tape
     if kind is MethodType:
         if found := from_distribution(function):
             return found
         inner = callee(function.__func__)
         return function if inner is function.__func__ else MethodType(inner, function.__self__)
-    if kind is BuiltinFunctionType and isinstance(function.__self__, CONTAINERS):
-        if function.__name__ in _CHANGING_METHODS:
-            changing(function.__self__)
-        return partial(making, function) if function.__name__ == "copy" else function
     if not tape.recording:
         return function
+    careful = tape.waiting or tape.stand_ins or tape.checked
+    if kind is BuiltinFunctionType and not isinstance(function.__self__, ModuleType | None):
+        return _method(function) if careful else function
     if (known := tape.functions.get(id(function))) is None:
-        known = tape.functions[id(function)] = function, _replacement(function)
-    return known[1]
+        known = tape.functions[id(function)] = _replacement(function)
+    return known.careful if careful else known.usual
 
 
-def _replacement(function: Any) -> Any:
+def _method(method: Any) -> Any:
+    """Return what to call, with care, for a method of a built-in type."""
+    owner, name = method.__self__, method.__name__
+    if isinstance(owner, np.ndarray) and name not in _CHANGING_ARRAYS and name != "copy":
+        return partial(effects.with_output, method)
+    if not isinstance(owner, CONTAINERS):
+        if owner is sys.stdout or owner is sys.stderr:
+            return method
+        if isinstance(owner, str) and name in ("format", "join"):
+            return partial(effects.as_text, method)
+        return partial(effects.unknown, method, method)
+    if name == "copy":
+        return partial(making, method)
+    if name not in _READING_METHODS:
+        changing(owner)
+    if name in _STORING_METHODS:
+        return partial(effects.by_key, method) if current.tape.checked and isinstance(owner, dict) else method
+    careful = partial(effects.reading, method)
+    return partial(_with_key, careful) if name == "sort" else careful
+
+
+def _replacement(function: Any) -> Replacement:
+    tape = current.tape
+    if any(function is known for known in _AS_THEY_ARE) or _is_output(function):
+        return Replacement(function, function, effects.printing if function is print else function)
+    for original, found in SHALLOW.items():
+        if function is original:
+            return Replacement(function, found, found)
+    if (own := _as_users(function)) is not None:
+        return Replacement(function, own, own)
+    wrapped = getattr(function, "__wrapped__", None) or getattr(function, "pyfunc", None)
+    initial = function.__init__ if isinstance(function, type) else None  # type: ignore[misc]
+    tape.suspect |= function is defaultdict or any(map(effects.is_written_by_user, (wrapped, initial)))
+    usual = substitute(function) or function
+    package = package_of(function)
+    if any(function is known for known in _CALLING):
+        usual = partial(_with_callbacks, usual)
+    elif function is sorted or function is min or function is max:
+        usual = partial(_with_key, usual)
+    if isinstance(function, np.ufunc) or (package in _READING_PACKAGES and not hasattr(function, "__objclass__")):
+        return Replacement(function, usual, partial(effects.reading, usual))
+    unknown = partial(effects.unknown, function, usual)  # Its arguments may bring the first need for care.
+    return Replacement(function, unknown, unknown)
+
+
+def _is_output(function: Any) -> bool:
+    """Whether the function only shows its arguments: it logs them, or makes an error of them."""
+    return package_of(function) == logging.__name__ or (isinstance(function, type) and issubclass(function, Exception))
+
+
+def _as_users(function: Any) -> Any:
+    """Return the form of a callable whose own code is rewritten, or None if it is a library's."""
     if type(function) is partial:
-        return partial(callee(function.func), *function.args, **function.keywords)
-    if found := substitute(function):
-        return found
+        return partial(_called, function.func, *function.args, **function.keywords)
+    if any(function is known for known in (locals, vars, dir, eval, exec)):
+        return partial(identity.in_callers_frame, function)
     if type(function) is FunctionType:
-        return _rewritten(function)
-    if type(function) is type and type(initial := vars(function).get("__init__")) is FunctionType:
-        changed = _rewritten(initial) if function.__new__ is object.__new__ else initial
-        ours = changed is not initial and type(changed) is FunctionType
-        return partial(_constructed, function, changed) if ours else function
+        if hasattr(function, "registry") and hasattr(function, "dispatch"):
+            return partial(_dispatched, function)
+        return None if substitute(function) else _rewritten(function)
+    if substitute(function):
+        return None
+    if type(function) is type and type(initial := function.__init__) is FunctionType:  # type: ignore[misc]
+        changed = _rewritten(initial) if function.__new__ is object.__new__ else None
+        return partial(_constructed, function, changed) if type(changed) is FunctionType else None
     method = getattr(type(function), "__call__", None)  # noqa: B004
-    return callee(MethodType(method, function)) if type(method) is FunctionType else function
+    changed = _rewritten(method) if type(method) is FunctionType else None
+    return None if changed is None else MethodType(changed, function)
+
+
+def _called(function: Any, /, *arguments: Any, **options: Any) -> Any:
+    return callee(function)(*arguments, **options)
+
+
+def _dispatched(function: Any, /, *arguments: Any, **options: Any) -> Any:
+    return _called(effects.dispatching(function, *arguments), *arguments, **options)
+
+
+def _with_key(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    if options.get("key") is not None:
+        options["key"] = partial(_called, options["key"])
+    return function(*arguments, **options)
+
+
+def _with_callbacks(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    """Call a library's function, which is to call any function among its arguments as rewritten code would."""
+
+    def routed(value: Any) -> Any:
+        is_function = type(value) in (FunctionType, MethodType, BuiltinFunctionType, partial)
+        return partial(_called, value) if is_function or any(value is known for known in _CONVERSIONS) else value
+
+    return function(*map(routed, arguments), **{name: routed(value) for name, value in options.items()})
 
 
 def _constructed(kind: type, initial: Any, /, *arguments: Any, **options: Any) -> Any:
@@ -85,14 +185,18 @@ def _constructed(kind: type, initial: Any, /, *arguments: Any, **options: Any) -
 
 
 def _rewritten(function: FunctionType) -> Any:
+    """Return the rewritten form of a function, or None for a library's."""
     module, code = str(function.__globals__.get("__name__")), function.__code__
     package = module.partition(".")[0]
     standard = package in sys.stdlib_module_names and "__source__" not in function.__globals__
-    if standard or package in LIBRARIES or module.startswith("runrecon.model.") or HOOKS in code.co_names:
+    if standard or package in LIBRARIES or module.startswith("runrecon.model."):
+        return None
+    if HOOKS in code.co_names:
         return function
     tape = current.tape
     if code not in tape.functions:
-        tape.functions[code] = rewritten_code(function)
+        tape.functions[code] = rewritten_code(function, tape.checked)
+        tape.suspect = tape.suspect or effects.is_suspect([function], tape.searched)
     if (changed := tape.functions[code]) is None:
         return partial(_as_written, function)
     cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
@@ -105,7 +209,7 @@ def _rewritten(function: FunctionType) -> Any:
 
 def _as_written(function: FunctionType, /, *arguments: Any, **options: Any) -> Any:
     if current.tape.waiting:
-        raise InputError(
+        raise Refusal(
             f"{function.__name__}() is called in a branch on a parameter, but its source cannot be read. "
             "Define it in a file, and load that again if it has changed."
         )

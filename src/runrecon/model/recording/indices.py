@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from runrecon.errors import InputError
+from runrecon.model.recording.catching import raises
 from runrecon.model.recording.cells import symbolic
 from runrecon.model.recording.symbols import NUMBERS, Symbol
+from runrecon.model.recording.tape import Refusal
 
 _ALL = slice(None)
+_LIST_AND_SYMBOL = "A list of indices cannot go with an index that depends on the parameters. Use a loop."
 
 
 def as_range(axis: Any) -> range:
@@ -44,10 +47,16 @@ def whole(index: Any) -> int:
 
 
 def offset(index: Any, first: int, length: int, axis: int = 0, ndim: int = 1) -> int:
+    """Return the index counted from 0. One that is out of range is an error, as a `raise` on that line would be.
+
+    Under a test on a parameter that error is put off until the line is reached, and the offset is returned as it is.
+    """
     if not 0 <= (result := whole(index) - first) < length:
         which = f"axis {axis + 1}, which runs" if ndim > 1 else "this array, which runs"
         extent = f"from {first} to {first + length - 1}" if length else "over no indices"
-        raise InputError(f"The index {result + first} is outside {which} {extent}.")
+        message = f"The index {result + first} is outside {which} {extent}."
+        if raises(InputError, message):
+            raise InputError(message)
     return result
 
 
@@ -58,6 +67,7 @@ class Selection(NamedTuple):
     starts: tuple[int, ...]
     listed: tuple[Any, ...]  # A NumPy key, or empty
     symbols: dict[int, Symbol]
+    outside: bool = False  # An index is out of range, and the view is a blank of the shape asked for.
 
 
 def select(cells: np.ndarray, firsts: tuple[int, ...], key: Any) -> Selection:
@@ -75,12 +85,14 @@ def select(cells: np.ndarray, firsts: tuple[int, ...], key: Any) -> Selection:
     at = next((i for i, part in enumerate(parts) if part is ...), len(parts))
     parts[at : at + 1] = [slice(None)] * spare
     basic: list[Any] = []
+    shape: list[int] = []
     starts: list[int] = []
     listed: tuple[Any, ...] = ()
-    symbols, axis = {}, -1
+    symbols, axis, outside = {}, -1, False
     for part in parts:
         if part is None:
             basic.append(None)
+            shape.append(1)
             starts.append(0)
             continue
         axis += 1
@@ -89,23 +101,50 @@ def select(cells: np.ndarray, firsts: tuple[int, ...], key: Any) -> Selection:
             part = _as_range(part, first, length)
         if isinstance(part, range) and part.step == 1:
             low, high = (offset(i, first, length, axis, cells.ndim) for i in (part[0], part[-1])) if part else (0, -1)
+            outside |= low < 0 or high >= length
             basic.append(slice(low, high + 1))
+            shape.append(len(part))
             starts.append(part.start)
         elif isinstance(part, Symbol):
             symbols[len(starts)] = part
             basic.append(slice(None))
+            shape.append(length)
             starts.append(first)
         elif isinstance(part, NUMBERS) or not np.ndim(part):
             basic.append(offset(part, first, length, axis, cells.ndim))
+            outside |= not 0 <= basic[-1] < length
         elif listed:
             raise InputError("An array takes one list of indices at a time. Write a[rows][:, columns], or a loop.")
         else:
             listed = (*[slice(None)] * len(starts), _offsets(part, first, length, axis, cells.ndim))
             basic.append(slice(None))
+            shape.append(length)
             starts.append(getattr(part, "first", 0) if np.asarray(part).dtype != bool else first)
     if listed and symbols:
-        raise InputError("A list of indices cannot go with an index that depends on the parameters. Use a loop.")
-    return Selection(cells[(*basic, ...)], tuple(starts), listed, symbols)
+        raise Refusal(_LIST_AND_SYMBOL)
+    view = np.ones(shape, complex) if outside else cells[(*basic, ...)]
+    return Selection(view, tuple(starts), listed, symbols, outside)
+
+
+def select_by_position(cells: np.ndarray, key: Any) -> Selection:
+    """Read a subscript as NumPy does: every axis starts at 0, and a negative index counts from the end."""
+    parts = list(key) if isinstance(key, tuple) else [key]
+    if any(not isinstance(part, slice | Symbol) and np.ndim(part) for part in parts):
+        if Symbol in map(type, parts):
+            raise Refusal(_LIST_AND_SYMBOL)
+        listed = tuple(_plain_indices(part) if hasattr(part, "_cells") else part for part in parts)
+        return Selection(cells, (0,) * cells[listed].ndim, listed, {})
+    at = next((i for i, part in enumerate(parts) if part is ...), len(parts))
+    parts[at : at + 1] = [_ALL] * (cells.ndim - sum(part is not None and part is not ... for part in parts))
+    basic: list[Any] = []
+    chosen = {}
+    for part in parts:
+        if type(part) is Symbol:
+            chosen[sum(type(earlier) is not int for earlier in basic)] = part
+        basic.append(_ALL if type(part) is Symbol else whole(part) if isinstance(part, NUMBERS) else part)
+    view = cells[(*basic, ...)]
+    symbols = {axis: index + view.shape[axis] * (index < 0) for axis, index in chosen.items()}
+    return Selection(view, (0,) * view.ndim, (), symbols)
 
 
 def _as_range(part: slice, first: int, length: int) -> range:
@@ -116,14 +155,18 @@ def _as_range(part: slice, first: int, length: int) -> range:
     return range(start if part.start is None else whole(part.start), stop, step)
 
 
-def _offsets(part: Any, first: int, length: int, axis: int, ndim: int) -> np.ndarray:
+def _plain_indices(part: Any) -> np.ndarray:
     if symbolic(getattr(part, "_cells", np.zeros(0, complex))):
-        raise InputError("Which elements this takes depends on the parameters. Use np.where, or a loop with `if`.")
-    indices = np.asarray(part)
+        raise Refusal("Which elements this takes depends on the parameters. Use np.where, or a loop with `if`.")
+    return np.asarray(part)
+
+
+def _offsets(part: Any, first: int, length: int, axis: int, ndim: int) -> np.ndarray:
+    indices = _plain_indices(part)
     if indices.ndim != 1 or (indices.dtype == bool and len(indices) != length):
         raise InputError(f"Indices of shape {indices.shape} cannot select from an axis of length {length}.")
     if indices.dtype == bool:
         return np.flatnonzero(indices)
     for index in indices[(indices % 1 != 0) | (indices < first) | (indices >= first + length)]:
         offset(index, first, length, axis, ndim)
-    return indices.astype(int) - first
+    return np.clip(indices.astype(int) - first, 0, length - 1)

@@ -2,79 +2,42 @@
 
 import contextlib
 import copy
-import weakref
-from collections import deque
+import operator
+import sys
+from collections.abc import Iterable
 from dataclasses import dataclass
-from types import CellType, FunctionType
-from typing import Any
+from types import CellType, FunctionType, GetSetDescriptorType, MemberDescriptorType
+from typing import Any, Protocol
 
 import numpy as np
 
-from runrecon.errors import InputError
+from runrecon.model.recording import checking
+from runrecon.model.recording.reaching import (
+    CONTAINERS,
+    INERT,
+    LIBRARIES,
+    is_stateful,
+    package_of,
+    reachable,
+    slots_of,
+    sources,
+)
 from runrecon.model.recording.symbols import Unusable
-from runrecon.model.recording.tape import current
+from runrecon.model.recording.tape import Refusal, current, is_ours
 
 MISSING = Unusable("This variable has no value on one side of a branch. Give it one before the branch.")
-CONTAINERS = (list, deque, dict, set, np.ndarray)
+_STORED = (MemberDescriptorType, GetSetDescriptorType)
 
 
-class Memory:
-    """The cells that an array and its views share.
+class Place(Protocol):
+    """Something that a branch can change: the part `key` of `owner`."""
 
-    An array that a branch chose from two others is a copy, where plain Python would share memory. `twins` has
-    (own places, the other memory, its places, the branch's line), so that a change to one spoils the other.
-    """
+    owner: Any
+    key: Any
 
-    __slots__ = ("__weakref__", "born", "cells", "numbers", "twins")
+    def read(self) -> Any: ...
 
-    def __init__(self, cells: np.ndarray) -> None:
-        self.cells, self.born = cells.reshape(-1), current.tape.epoch
-        self.numbers: np.ndarray | None = None
-        self.twins: tuple[tuple[np.ndarray, Any, np.ndarray, int], ...] = ()
-
-    def places(self, view: np.ndarray) -> np.ndarray:
-        """Where each cell of a view is."""
-        if not view.size:
-            return np.zeros(view.shape, np.int64)
-        if self.numbers is None:
-            self.numbers = np.arange(len(self.cells), dtype=np.int64)
-        offset = view.__array_interface__["data"][0] - self.cells.__array_interface__["data"][0]
-        return np.ndarray(view.shape, np.int64, self.numbers, offset // 2, [step // 2 for step in view.strides])
-
-    def before_change(self, places: np.ndarray) -> None:
-        self._note(places)
-        self.twins = tuple(twin for twin in self.twins if twin[1]() is not None)
-        for own, reference, theirs, line in self.twins:
-            if (other := reference()) is not None and (spoiled := theirs[np.isin(own, places)]).size:
-                other._note(spoiled)
-                other.cells[spoiled] = -1j * line
-
-    def _note(self, places: np.ndarray) -> None:
-        if current.tape.waiting and self.born is not current.tape.epoch:
-            note(Elements(self, places.ravel()))
-
-    def copies(self, source: "Memory", view: np.ndarray, line: int) -> None:
-        """This memory stands for a view of the source, on one side of a branch."""
-        places = source.places(view).ravel()
-        links, order = [(np.arange(len(places)), source, places)], np.argsort(places)
-        for own, reference, theirs, _ in source.twins:
-            if (other := reference()) is not None and other is not self and (shared := np.isin(own, places)).any():
-                links.append((order[np.searchsorted(places, own[shared], sorter=order)], other, theirs[shared]))
-        for own, other, theirs in links:
-            self.twins += ((own, weakref.ref(other), theirs, line),)
-            other.twins += ((theirs, weakref.ref(self), own, line),)
-
-
-@dataclass(eq=False, slots=True)
-class Elements:
-    owner: Memory
-    key: np.ndarray
-
-    def read(self) -> Any:
-        return self.owner.cells[self.key]
-
-    def write(self, value: Any) -> None:
-        self.owner.cells[self.key] = value
+    def write(self, value: Any) -> None: ...
 
 
 @dataclass(eq=False, slots=True)
@@ -101,18 +64,24 @@ class Global:
         return self.owner.get(self.key, MISSING)
 
     def write(self, value: Any) -> None:
-        self.owner[self.key] = value
+        if value is MISSING:
+            self.owner.pop(self.key, None)
+        else:
+            self.owner[self.key] = value
 
 
 @dataclass(eq=False, slots=True)
 class Contents:
     owner: Any
     key: None = None
+    ours: bool = False  # The package changed it for its own purposes, as a ported model's output.
 
     def read(self) -> Any:
         return copy.copy(self.owner)
 
     def write(self, value: Any) -> None:
+        if same(self.owner, value):
+            return
         if isinstance(self.owner, dict | set):
             self.owner.clear()
             self.owner.update(value)
@@ -123,7 +92,39 @@ class Contents:
             self.owner.extend(value)
 
 
-Place = Elements | Attribute | Global | Contents
+@dataclass(eq=False, slots=True)
+class State:
+    """An iterator or the like, which cannot be put back. To undo its use puts it in doubt, if it still exists."""
+
+    owner: Any
+    line: int
+    key: None = None
+
+    def read(self) -> None:
+        return None
+
+    def write(self, value: None) -> None:
+        if self.owner is None:
+            return
+        if sys.getrefcount(self.owner) > 2:  # This place and the argument hold it.
+            checking.doubt(
+                self.owner,
+                f"This iterator, random generator or buffer was used in line {self.line} under a test on a parameter, "
+                "so its state depends on that test. Put its values in a list beforehand, and loop over them all.",
+            )
+        del current.tape.stateful[id(self.owner)]
+        self.owner = None
+
+
+def same(a: Any, b: Any) -> bool:
+    """Whether two containers of one type hold the very same things, in the same order."""
+    if isinstance(a, np.ndarray):
+        return a.shape == b.shape and a.tobytes() == b.tobytes()
+    if isinstance(a, set):
+        return a == b
+    if isinstance(a, dict):
+        return same(list(a), list(b)) and same(list(a.values()), list(b.values()))
+    return len(a) == len(b) and all(map(operator.is_, a, b))
 
 
 @dataclass(eq=False, slots=True)
@@ -178,38 +179,100 @@ def fresh(value: Any) -> Any:
 
 
 def changing(value: Any) -> Any:
-    """Call before a list, dict, set or NumPy array may change. Anything else is let by."""
+    """Call before a list, dict, set or NumPy array changes. Anything else is let by."""
     tape = current.tape
-    if tape.waiting and isinstance(value, CONTAINERS) and id(value) not in tape.noted:
-        tape.noted.add(id(value))
-        if not isinstance(value, np.ndarray) or value.flags.writeable:
-            note(Contents(value))
+    if (tape.waiting or tape.stand_ins) and isinstance(value, CONTAINERS):
+        checking.changed(value)
+        _keep_contents(value)
     return value
 
 
+def _keep_contents(value: Any) -> None:
+    tape = current.tape
+    if tape.waiting and id(value) not in tape.noted and id(checking.storage(value)) not in tape.noted:
+        tape.noted.add(id(value))
+        if not isinstance(value, np.ndarray) or value.flags.writeable:
+            note(Contents(value, ours=is_ours(tape.frame.f_globals)))
+
+
+def keep(values: Iterable[Any]) -> None:
+    """Put in the journal whichever of these can change."""
+    for value in values:
+        if isinstance(value, CONTAINERS):
+            _keep_contents(value)
+        elif is_stateful(value):
+            advancing(value)
+        elif type(value) not in INERT:
+            for name in slots_of(value):
+                note(Attribute(value, name))
+
+
+def advancing(value: Any) -> Any:
+    """Call before items are drawn from a value. Anything but an iterator or the like is let by."""
+    tape = current.tape
+    if tape.waiting and type(value) not in INERT and is_stateful(value):
+        place = tape.stateful.get(id(value))
+        if place is None or id(place) not in tape.noted:
+            place = tape.stateful[id(value)] = place or State(value, tape.place()[1])
+            tape.noted.add(id(place))
+            # Its sources go in first, so that they are undone once it has let go of them.
+            for source in sources(value):
+                advancing(source)
+            note(place)
+    return value
+
+
+def looked_up(owner: Any) -> Any:
+    """Call before a subscript, in a recording with checks. It can add a key to a defaultdict."""
+    if isinstance(owner, dict) and hasattr(owner, "__missing__"):
+        _keep_contents(owner)
+    return checking.used(owner, checking.ITEM)
+
+
 def changing_item(owner: Any, in_place: bool = False) -> Any:
-    if not current.tape.waiting or getattr(owner, "_keeps_journal", False):
+    tape = current.tape
+    if not (tape.waiting or tape.stand_ins) or getattr(owner, "_keeps_journal", False):
         return owner
     if isinstance(owner, CONTAINERS):
         if in_place and isinstance(owner, list | dict):
             for item in owner.values() if isinstance(owner, dict) else owner:
                 changing(item)
         return changing(owner)
-    if not isinstance(getattr(type(owner), "__setitem__", None), FunctionType) or hasattr(owner, "__array__"):
-        raise InputError(
-            f"A {type(owner).__name__} cannot be changed in a branch on a parameter. Use an array from runrecon.zeros."
-        )
-    for name in getattr(owner, "__dict__", ()):
-        changing_attribute(owner, name, True)
-    return owner
+    if not isinstance(getattr(type(owner), "__setitem__", None), FunctionType) or package_of(type(owner)) in LIBRARIES:
+        _refuse_in_branch(owner)
+    return _changing_anything_in(owner)
 
 
 def changing_attribute(owner: Any, name: str, in_place: bool = False) -> Any:
-    if current.tape.waiting:
-        note(place := Attribute(owner, name))
-        if in_place:
-            changing(place.read())
+    tape = current.tape
+    if tape.waiting:
+        kind = type(owner)
+        if package_of(kind) in LIBRARIES:
+            _refuse_in_branch(owner)
+        descriptor = getattr(kind, name, None)
+        computed = hasattr(descriptor, "__set__") and type(descriptor) not in _STORED
+        if computed or type(kind.__setattr__) is FunctionType:
+            return _changing_anything_in(owner)
+        note(Attribute(owner, name))
+    if in_place and (tape.waiting or tape.stand_ins):
+        changing(Attribute(owner, name).read())
     return owner
+
+
+def _changing_anything_in(owner: Any) -> Any:
+    found = list(reachable([owner]))
+    for value in found:
+        checking.changed(value)
+    if current.tape.waiting:
+        keep(found)
+    return owner
+
+
+def _refuse_in_branch(owner: Any) -> None:
+    if current.tape.waiting:
+        raise Refusal(
+            f"A {type(owner).__name__} cannot be changed in a branch on a parameter. Use an array from runrecon.zeros."
+        )
 
 
 def changing_global(namespace: dict[str, Any], name: str) -> None:

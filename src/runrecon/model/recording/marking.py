@@ -8,6 +8,7 @@ steer the loops and become the recording's constants. Should they be replaced in
 import contextlib
 import functools
 import inspect
+import itertools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -24,6 +25,7 @@ from runrecon.model import loading
 from runrecon.model.observations import Observations, find_observations
 from runrecon.model.parameters import Space
 from runrecon.model.recording import sources
+from runrecon.model.recording.flow import UNDECIDED_PASSES
 from runrecon.model.recording.hooks import callee
 from runrecon.model.recording.phases import Schedule
 from runrecon.model.recording.recorder import Recording, Result, basis_of, record
@@ -73,10 +75,31 @@ def recordings(model: loading.Model, data: Any, controls: Values, space: Space) 
     phases = space.layout, tuple(np.abs(space.tied(space.phase)).tolist())
     with loading.blaming(model.path or inspect.getfile(inspect.unwrap(marked[0]))):
         found = tuple(_recorded(function, arguments, tuple(jax.tree.leaves(unknown)), phases) for function in marked)
-        if found[0].plan.may_fail and marked[0] is model.template.objective:
-            # If it fails at the start, a run on plain numbers says where and why.
-            _recorded(marked[0], arguments, (False,) * len(found[0].plan.unknown), phases)
+        if not found[0].plan.failures or marked[0] is not model.template.objective:
+            return found
+        # If it fails at the start of the first phase, a run on plain numbers says where and why.
+        plain = _recorded(marked[0], arguments, (False,) * len(found[0].plan.unknown), phases)
+    # Plain numbers end a loop that the program cuts short, so only the program can tell of that.
+    if plain.plan.longest_while > UNDECIDED_PASSES and (failures := _failures(found[0], arguments, 1)):
+        raise InputError(f"{failures[0]} This is at the starting values.")
     return found
+
+
+def failures_at(problem: Any, x: Any) -> list[str]:
+    """Return why a problem's recorded functions give NaN at these flat parameters, each reason with its line."""
+    arguments: Any = (problem.unflatten(x), problem.data, problem.controls), {}
+    found = [text for recording in problem.recordings for text in _failures(recording, arguments, problem.phase)]
+    return list(dict.fromkeys(found))
+
+
+def _failures(recording: Recording, arguments: Any, phase: Any) -> list[str]:
+    plan = recording.plan
+    if not plan.failures:
+        return []
+    inputs = [leaf for leaf, varies in zip(jax.tree.leaves(arguments), plan.unknown, strict=True) if varies]
+    with jax.enable_x64(True):
+        failed = np.asarray(plan.failed(recording.constants, [phase, *inputs]))
+    return list(itertools.compress(plan.failures, failed))
 
 
 @contextlib.contextmanager

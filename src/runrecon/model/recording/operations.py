@@ -16,6 +16,7 @@ TESTS = frozenset({
     "logical_and", "logical_or", "logical_xor", "logical_not",
 })  # fmt: skip
 STEPS = frozenset({"sign", "floor", "ceil", "trunc", "rint", "floor_divide"})
+BITWISE = frozenset({"bitwise_and", "bitwise_or", "bitwise_xor", "invert", "left_shift", "right_shift"})
 _NUMPY = (
     "add", "subtract", "multiply", "divide", "negative", "positive", "power", "square", "sqrt", "cbrt", "reciprocal",
     "exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "logaddexp", "absolute", "fabs", "minimum", "maximum",
@@ -36,14 +37,21 @@ def cut(x: Any) -> Any:
 
 cut.defjvp(lambda primals, tangents: (primals[0], jnp.zeros_like(tangents[0])))
 
+
+def _on_integers(name: str, *operands: Any) -> Any:
+    return getattr(jnp, name)(*(jnp.asarray(operand).astype(jnp.int64) for operand in operands))
+
+
 TRACED: dict[str, Callable[..., Any]] = {
     **{name: getattr(jnp, name) for name in (*_NUMPY, *TESTS, *STEPS)},
     **{name: getattr(special, name) for name in _SCIPY},
     **{name: partial(lax.integer_pow, y=power) for power, name in WHOLE_POWERS.items()},
+    **{name: partial(_on_integers, name) for name in BITWISE},
     "psi": special.digamma,
     "select": lambda condition, a, b: lax.select(condition != 0, a, b),
     "stop_gradient": cut,
 }
 
 # These turn no zero derivative into NaN, whatever their operands. All others are guarded inside a branch.
-HARMLESS = TESTS | STEPS | {"add", "subtract", "negative", "positive", "sum", "select", "stop_gradient", "input"}
+_LINEAR = {"add", "subtract", "negative", "positive", "sum", "select", "stop_gradient", "input"}
+HARMLESS = TESTS | STEPS | BITWISE | _LINEAR

@@ -4,14 +4,16 @@ The program runs along one path at a time. At such a test, or at a jump, a path 
 and its place in the journal. Where two paths meet again, whatever differs between them becomes a selection.
 """
 
+import sys
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from runrecon.model.recording import journal
+from runrecon.model.recording import checking, journal
 from runrecon.model.recording.arrays import Indexed
-from runrecon.model.recording.journal import MISSING, Contents, Elements, Entry, Place
+from runrecon.model.recording.journal import MISSING, Attribute, Contents, Entry, Place, State
+from runrecon.model.recording.memory import Elements
 from runrecon.model.recording.merging import Seen, chosen, chosen_cells, chosen_contents
 from runrecon.model.recording.tape import Guard, current
 
@@ -27,6 +29,9 @@ class Path:
 def set_aside(values: dict[str, Any]) -> Path:
     tape = current.tape
     tape.waiting += 1
+    tape.branched = True
+    if tape.tracers and tape.waiting == 1:
+        sys.settrace(tape.tracers[0])
     journal.new_epoch()
     return Path(tape.guard, tape.journal, tape.doomed, values)
 
@@ -50,11 +55,6 @@ def resume(path: Path) -> dict[str, Any]:
     tape.guard, tape.doomed = path.guard, path.doomed
     _done_waiting()
     return path.values
-
-
-def doom() -> None:
-    current.tape.fail()
-    current.tape.doomed = True
 
 
 def join(path: Path, values: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
@@ -92,13 +92,25 @@ def _merged(path: Path, values: dict[str, Any], names: tuple[str, ...], test: co
     for number, (place, (a, b)) in enumerate(zip(places, pairs, strict=False)):
         if isinstance(place, Elements):
             value = chosen_cells(test, a, b, number)
+        elif isinstance(place, Contents):
+            value = chosen_contents(test, place, a, b)
         else:
-            value = chosen_contents(test, a, b) if isinstance(place, Contents) else chosen(test, a, b, place.key)
+            value = chosen(test, a, b, place.key)
+            if (a is MISSING) != (b is MISSING):
+                _set_on_one_side(place)
         journal.note(place)
         place.write(value)
     return values | {
         name: chosen(test, a, b, name) for name, (a, b) in zip(differing, pairs[len(places) :], strict=True)
     }
+
+
+def _set_on_one_side(place: Place) -> None:
+    tape = current.tape
+    tape.one_sided[id(place.owner), place.key] = place.owner
+    if isinstance(place, Attribute) and tape.checked and hasattr(place.owner, "__dict__"):
+        reason = f"A branch on a parameter decides whether {place.key} is set. Give it a value before the branch."
+        checking.doubt(vars(place.owner), reason, frozenset({checking.ITEM}))
 
 
 def _distinct(places: list[Place]) -> list[Any]:
@@ -108,7 +120,7 @@ def _distinct(places: list[Place]) -> list[Any]:
     for place in places:
         if isinstance(place, Elements):
             elements.setdefault(place.owner, []).append(place.key)
-        else:
+        elif not isinstance(place, State):
             others[id(place.owner), place.key] = place
     keys = (keys[0] if len(keys) == 1 else np.unique(np.concatenate(keys)) for keys in elements.values())
     return [*map(Elements, elements, keys), *others.values()]
@@ -132,3 +144,6 @@ def _done_waiting() -> None:
     if not tape.waiting:
         tape.journal = None
         tape.sums.clear()
+        tape.stateful.clear()
+        if tape.tracers:
+            sys.settrace(tape.tracers[1])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from runrecon.errors import InputError, suggestion
+from runrecon.model.recording.symbols import Symbol
 from runrecon.model.recording.tape import current
 from runrecon.model.values import Layout, element_names, size_of
 
@@ -20,12 +21,15 @@ class Phases:
     reached: dict[int, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, schedule: Schedule, phase: Any) -> "Phases":
+    def of(cls, schedule: Schedule, phase: Symbol | None) -> "Phases":
+        """Return the phases of a schedule. Without a symbol for it, the current one is the first."""
         layout, phases = schedule
         first, at, last = dict(zip(element_names(layout), phases, strict=True)), 0, max([1, *phases])
         for name, axes in layout:
             first[name] = min(filter(None, phases[at : (at := at + size_of(axes))]), default=0)
-        return cls(first, last, np.minimum(phase, last) if last > 1 else 1)
+        if last == 1 or phase is None:
+            return cls(first, last, 1)
+        return cls(first, last, np.minimum(phase, last))
 
     def has_reached(self, phase: int) -> Any:
         if phase not in self.reached:

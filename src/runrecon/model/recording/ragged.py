@@ -61,7 +61,8 @@ class Ragged(NDArrayOperatorsMixin):
     def __getitem__(self, key: Any) -> Any:
         head, *rest = key if isinstance(key, tuple) else (key,)
         if not isinstance(head, slice | range):
-            row = self.rows[offset(head, self.first, len(self.rows), 0, 2)]
+            at = offset(head, self.first, len(self.rows), 0, 2)
+            row = self.rows[min(max(at, 0), len(self.rows) - 1)]  # Any row serves a path that has failed.
             return row[rest[0] if len(rest) == 1 else tuple(rest)] if rest else row
         if rest or head.step not in (None, 1):
             raise InputError("A Ragged array has no columns. Take its rows one at a time.")

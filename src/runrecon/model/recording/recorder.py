@@ -2,10 +2,11 @@
 
 import hashlib
 import math
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from runrecon.errors import InputError
+from runrecon.model.recording import checking, effects
 from runrecon.model.recording.applying import Applied
 from runrecon.model.recording.arguments import Observed, as_seen
 from runrecon.model.recording.arrays import Indexed, cells_of
 from runrecon.model.recording.graph import graph_of
 from runrecon.model.recording.hooks import callee
+from runrecon.model.recording.kinds import WHOLE
 from runrecon.model.recording.lowering import lower
 from runrecon.model.recording.phases import Phases, Schedule
 from runrecon.model.recording.program import Program
@@ -43,7 +46,9 @@ class Plan:
     Attributes:
         unknown: For each leaf of the arguments, whether it is an input of the program or was taken as given.
         example: What the function returned, with a `Result` for each array. A dict is split, to keep its order.
-        shapes: Those of the results. The program has one more, which is not 0 if the function has failed.
+        shapes: Those of the results. The program has one more, which has an element for each of the failures.
+        failures: What to say of each line that can fail, with its file and number.
+        longest_while: The most passes that any `while` loop made.
     """
 
     function: Callable[..., Any]
@@ -54,7 +59,8 @@ class Plan:
     schedule: Schedule | None
     example: tuple[list[Any] | None, Any]
     shapes: tuple[tuple[int, ...], ...]
-    may_fail: bool
+    failures: tuple[str, ...]
+    longest_while: int
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Plan) and (self.function, self.digest) == (other.function, other.digest)
@@ -66,7 +72,7 @@ class Plan:
         return f"Plan({self.digest})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "run"}
+        return {name: value for name, value in vars(self).items() if name not in ("run", "failed")}
 
     @property
     def outline(self) -> Any:
@@ -77,10 +83,15 @@ class Plan:
     def run(self) -> Callable[..., list[Any]]:
         def recorded(constants: Any, inputs: Sequence[Any], valid: Any) -> list[Any]:
             *results, failed = self.program(constants, inputs)
-            factor = jnp.where(valid & (failed[0] == 0), 1.0, jnp.nan)
+            factor = jnp.where(valid & jnp.all(failed == 0), 1.0, jnp.nan)
             return [factor * jnp.reshape(result, shape) for result, shape in zip(results, self.shapes, strict=True)]
 
         return jax.jit(recorded)
+
+    @cached_property
+    def failed(self) -> Callable[..., Any]:
+        """A function of the constants and inputs that says, for each of the failures, whether it occurs."""
+        return jax.jit(lambda constants, inputs: self.program(constants, inputs)[-1] != 0)
 
 
 class Recording(eqx.Module):
@@ -93,29 +104,79 @@ class Recording(eqx.Module):
 
 def record(marked: Callable[..., Any], arguments: Any, unknown: tuple[bool, ...], phases: Schedule | None) -> Recording:
     """Of a function marked with `loops`, given (positional, keyword) arguments. Its first input is the phase."""
-    leaves, structure = jax.tree.flatten(arguments)
-    tape = Tape(recording=True)
-    with using(tape), np.errstate(all="ignore"), jax.enable_x64(True), jax.ensure_compile_time_eval():
-        shapes = [(), *(np.shape(leaf) for leaf, varies in zip(leaves, unknown, strict=True) if varies)]
-        inputs = [tape.many("input", np.empty((math.prod(shape), 0), complex)).reshape(shape) for shape in shapes]
-        tape.phases = phases and Phases.of(phases, Symbol(inputs[0].item()))
-        each = iter(inputs[1:])
-        given = [next(each).copy() if varies else leaf for leaf, varies in zip(leaves, unknown, strict=True)]
-        positional, keywords = as_seen(jax.tree.unflatten(structure, given))
-        returned = callee(marked.__wrapped__)(*positional, **keywords)  # type: ignore[attr-defined]
-        if tape.waiting:
-            raise InputError("An error in a branch on a parameter was caught outside it. Test with `if` instead.")
-        example, results = _taken_apart(returned)
-        failed = tape.many("sum", np.array([tape.failures], complex)) if tape.failures else np.zeros(1, complex)
+    leaves = jax.tree.leaves(arguments)
+    tape, inputs, example, results, failed = taped(marked.__wrapped__, arguments, unknown, phases)  # type: ignore[attr-defined]
     graph = graph_of(tape, np.concatenate([*results, failed], axis=None))
     stages = schedule(graph, np.array(tape.ticks, np.int64).reshape(-1, 2) - [tape.origin, 0])
     nodes = [cells.imag.astype(np.int64).ravel() - tape.origin for cells in inputs]
-    program, constants = lower(graph, stages, nodes, [*(result.size for result in results), 1])
+    program, constants = lower(graph, stages, nodes, [*(result.size for result in results), failed.size])
     sizes, result_shapes = tuple(map(np.shape, leaves)), tuple(result.shape for result in results)
     layout = repr(jax.tree.flatten(example))
     digest = hashlib.sha256(b"".join(_described((program, unknown, sizes, layout, result_shapes)))).hexdigest()
-    plan = Plan(marked, digest, program, unknown, sizes, phases, example, result_shapes, bool(tape.failures))
+    failures = tuple(failure.message for failure in tape.failures.values())
+    plan = Plan(marked, digest, program, unknown, sizes, phases, example, result_shapes, failures, tape.longest_while)
     return Recording(plan, constants, basis_of(np, leaves, unknown))
+
+
+class Taped(NamedTuple):
+    """A finished run. All but `example`, which is as in a `Plan`, are cells."""
+
+    tape: Tape
+    inputs: list[np.ndarray]
+    example: Any
+    results: list[np.ndarray]
+    failed: np.ndarray
+
+
+def taped(function: Callable[..., Any], arguments: Any, unknown: tuple[bool, ...], phases: Schedule | None) -> Taped:
+    """Run a function on symbols, and once more with checks if it does anything that needs them."""
+    tape = Tape(recording=True)
+    try:
+        run = _run(tape, function, arguments, unknown, phases)
+    except Exception:
+        if not tape.needs_checks():
+            raise
+    else:
+        if not tape.needs_checks():
+            return run
+    again = Tape(recording=True, checked=True)
+    outer = sys.gettrace()
+    if tape.suspect:
+        again.tracers = effects.watch, outer
+    try:
+        return _run(again, function, arguments, unknown, phases)
+    finally:
+        if again.tracers:
+            sys.settrace(outer)
+
+
+def _run(tape: Tape, function: Any, arguments: Any, unknown: tuple[bool, ...], phases: Schedule | None) -> Taped:
+    leaves, structure = jax.tree.flatten(arguments)
+    tape.suspect = effects.is_suspect(leaves, tape.searched)
+    with using(tape), np.errstate(all="ignore"), jax.enable_x64(True), jax.ensure_compile_time_eval():
+        shapes = [(), *(np.shape(leaf) for leaf, varies in zip(leaves, unknown, strict=True) if varies)]
+        inputs = [tape.many("input", np.empty((math.prod(shape), 0), complex)).reshape(shape) for shape in shapes]
+        tape.phases = phases and Phases.of(phases, Symbol(inputs[0].item(), WHOLE) if any(unknown) else None)
+        each = iter(inputs[1:])
+        given = [next(each).copy() if varies else leaf for leaf, varies in zip(leaves, unknown, strict=True)]
+        positional, keywords = as_seen(jax.tree.unflatten(structure, given))
+        try:
+            returned = callee(function)(*positional, **keywords)
+        except Exception as error:
+            if tape.refusal is None and tape.doomed:
+                message = f"{error} That follows from {tape.doomed_by}"
+                raise InputError(message).with_traceback(error.__traceback__) from None
+            if tape.refusal is None:
+                raise
+        if tape.refusal is not None:
+            raise tape.refusal
+        if tape.waiting:
+            raise InputError("An error in a branch on a parameter was caught outside it. Test with `if` instead.")
+        checking.check_results(returned)
+        example, results = _taken_apart(returned)
+        conditions = [np.array([failure.conditions], complex) for failure in tape.failures.values()]
+        failed = [tape.many("sum", cells, tag=number) for number, cells in enumerate(conditions)]
+    return Taped(tape, inputs, example, results, np.concatenate(failed) if failed else np.zeros(1, complex))
 
 
 def basis_of(xp: Any, leaves: Sequence[Any], unknown: Sequence[bool]) -> Any:

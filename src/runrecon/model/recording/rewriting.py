@@ -12,6 +12,7 @@ Whatever follows a possible jump runs only `if __at__.live`. Every line keeps it
 """
 
 import ast
+import copy
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,9 +21,15 @@ from typing import Any
 
 from runrecon.model.recording.flow import BOTH, RETURN, TAKE
 from runrecon.model.recording.rewriting_expressions import Expressions, call, constant, load, placed
+from runrecon.model.recording.rewriting_uses import Uses
+from runrecon.model.recording.rewriting_variables import flag_unset_variables, own_nodes
 
 CALL = "__at__"
 NONLOCAL_READER = "__reader__"  # The argument that marks a lambda as ours
+_CONTROL = (
+    ast.If, ast.For, ast.While, ast.Break, ast.Continue, ast.Return, ast.Raise, ast.Assert, ast.Try, ast.TryStar,
+    ast.ExceptHandler, ast.With,
+)  # fmt: skip
 
 
 @dataclass
@@ -32,6 +39,7 @@ class _Function:
     jumps: set[int] = field(default_factory=set)
     tries: list[int] = field(default_factory=list)  # How many loops were open at each open `try`
     depth: int = 0
+    generator: bool = False  # Its tests and jumps stay as they are, since it can be left in the middle of any.
 
 
 def _at(method: str, *arguments: Any) -> ast.Call:
@@ -54,41 +62,67 @@ def _is_bound(test: ast.expr) -> bool:
     return isinstance(test, ast.Compare) and isinstance(test.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE)
 
 
-def _own_nodes(node: ast.AST) -> Iterator[ast.AST]:
-    """Those of a function, without those of the functions in it."""
-    for child in ast.iter_child_nodes(node):
-        yield child
-        if not isinstance(child, ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda | ast.ClassDef):
-            yield from _own_nodes(child)
+def _raised(node: ast.Raise) -> ast.expr | None:
+    """Return the class that a `raise` names, if it can be looked up without running anything."""
+    kind = node.exc.func if isinstance(node.exc, ast.Call) else node.exc
+    return kind if isinstance(kind, ast.Name | ast.Attribute) else None
+
+
+def _only_raises(handler: ast.ExceptHandler) -> bool:
+    jumps = any(isinstance(part, ast.Return | ast.Break | ast.Continue) for part in ast.walk(handler))
+    return isinstance(handler.body[-1], ast.Raise) and not jumps
+
+
+def _classes(handlers: list[ast.ExceptHandler]) -> ast.expr:
+    return ast.Tuple([copy.deepcopy(handler.type) or load("BaseException") for handler in handlers], ast.Load())
 
 
 class Rewriter(Expressions):
-    """Rewrites every function and lambda of a module, other than generators."""
+    """Rewrites every function and lambda of a module."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, ours: bool) -> None:
+        super().__init__(ours)
         self.function, self.labels = _Function(), itertools.count(1, 2)
 
     def visit(self, node: ast.AST) -> Any:
+        if self.function.generator and self.inside and isinstance(node, _CONTROL):
+            return self.as_written(node)
         if self.inside or isinstance(node, ast.FunctionDef | ast.Lambda | ast.ClassDef):
             return super().visit(node)
         return self.generic_visit(node)
+
+    def as_written(self, node: ast.AST) -> ast.AST:
+        """Return a statement of a generator, in which only what it changes and calls is rewritten."""
+        for name, part in ast.iter_fields(node):
+            if isinstance(part, list) and part and isinstance(part[0], ast.stmt):
+                setattr(node, name, self.block(part))
+            elif isinstance(part, list):
+                setattr(node, name, [self.visit(item) for item in part])
+            elif isinstance(part, ast.expr):
+                setattr(node, name, self.drawn_on(part) if name == "iter" else self.visit(part))
+        return node
 
     def visit_AsyncFunctionDef(self, node: ast.AsyncFunctionDef) -> ast.AST:
         return node
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
         self.assigned.add(node.name)
-        function = _Function()
-        for part in _own_nodes(node):
-            if isinstance(part, ast.Yield | ast.YieldFrom):
-                return node
+        self.defaults(node.args)
+        function, nodes = _Function(), list(own_nodes(node))
+        for part in nodes:
+            function.generator |= isinstance(part, ast.Yield | ast.YieldFrom)
             if isinstance(part, ast.Global | ast.Nonlocal):
                 function.shared |= dict.fromkeys(part.names, type(part))
+        if not self.ours and not function.generator:
+            flag_unset_variables(node, nodes)
         outer, self.function = self.function, function
         with self.scope(inside=True):
-            body = [*self.block(node.body), _if(_state("waiting"), ast.Return(_at("finish")))]
+            body = self.block(node.body)
         self.function = outer
+        if function.generator:
+            node.body = body
+            return node
+        body.append(_if(_state("waiting"), ast.Return(_at("finish"))))
         frame = _assign(CALL, call("Call")), ast.Try(body, [], [], [ast.Expr(_at("exit"))])
         node.body = [placed(statement, node) for statement in frame]
         return node
@@ -99,7 +133,11 @@ class Rewriter(Expressions):
         for statement in statements:
             with self.watching() as (assigned, jumps):
                 rewritten = self.visit(statement)
-            notes = [] if isinstance(statement, ast.If | ast.While) else self.notes(assigned)
+            notes = (
+                []
+                if isinstance(statement, ast.If | ast.While) and not self.function.generator
+                else self.notes(assigned)
+            )
             into += [
                 placed(part, statement) for part in notes + (rewritten if type(rewritten) is list else [rewritten])
             ]
@@ -135,7 +173,9 @@ class Rewriter(Expressions):
         return ast.Assign([targets], _at(method, label, names))
 
     def visit_If(self, node: ast.If) -> list[ast.stmt]:
-        label, side, test = next(self.labels), f"__if{self.function.depth}__", self.visit(node.test)
+        label, side = next(self.labels), f"__if{self.function.depth}__"
+        with self.watching() as (assigned_by_test, _):
+            test = self.visit(node.test)
         self.function.depth += 1
         with self.watching() as (assigned, _):
             body, otherwise = self.block(node.body), self.block(node.orelse)
@@ -145,6 +185,7 @@ class Rewriter(Expressions):
             return _if(ast.Compare(load(side), [comparison], [constant(value)]), *statements)
 
         return [
+            *self.notes(assigned_by_test),
             _assign(side, _at("fork", label, test)),
             _if(load(side), *body),
             when(ast.Eq(), BOTH, self.taking("turn", label, assigned)),
@@ -211,39 +252,50 @@ class Rewriter(Expressions):
         return [result, *(jump if type(jump) is list else [jump])]
 
     def visit_Raise(self, node: ast.Raise) -> ast.stmt:
-        kind = node.exc.func if isinstance(node.exc, ast.Call) else None
-        named = kind if isinstance(kind, ast.Name | ast.Attribute) else None
-        return node if self.function.tries else _if(call("raises", named), node)
+        return _if(call("raises", _raised(node), f"`{ast.unparse(node)[:100]}`"), node)
 
     def visit_Assert(self, node: ast.Assert) -> Any:
         error = ast.Call(load("AssertionError"), [node.msg] if node.msg else [], [])
         return self.visit(placed(_if(node.test, otherwise=[ast.Raise(error)]), node))
 
     def visit_AugAssign(self, node: ast.AugAssign) -> list[ast.stmt]:
-        node.value, node.target = self.visit(node.value), self.target(node.target, in_place=True)
+        node.value = self.drawn_on(node.value) if isinstance(node.op, ast.Add | ast.BitOr) else self.visit(node.value)
+        node.target = self.target(node.target, in_place=True)
         if isinstance(node.target, ast.Name):
             return [ast.Expr(call("changing", load(node.target.id))), node]
         return [node]
 
     def visit_Try(self, node: ast.Try) -> ast.stmt:
+        handled = [] if self.ours else [handler for handler in node.handlers if not _only_raises(handler)]
+        opened = ast.withitem(call("Handlers", _classes(node.handlers), _classes(handled)))
         self.function.tries.append(len(self.function.loops))
         node.body, node.orelse, node.finalbody = map(self.block, (node.body, node.orelse, node.finalbody))
         for handler in node.handlers:
             handler.body = self.block(handler.body)
         self.function.tries.pop()
+        if node.handlers:
+            node.body = [placed(ast.With([opened], node.body), node)]
         return node
 
     visit_TryStar = visit_Try  # type: ignore[assignment]
 
     def visit_With(self, node: ast.With) -> ast.stmt:
         node.items, node.body = [self.visit(item) for item in node.items], self.block(node.body)
+        for item in node.items:
+            item.context_expr = placed(call("managed", item.context_expr), node)
         return node
 
-    def visit_match_case(self, node: ast.match_case) -> ast.AST:
-        node.body = self.block(node.body)
+    def visit_Match(self, node: ast.Match) -> ast.stmt:
+        patterns = [part for case in node.cases for part in ast.walk(case.pattern)]
+        self.assigned |= {name for part in patterns if (name := getattr(part, "name", getattr(part, "rest", None)))}
+        classes = [copy.deepcopy(part.cls) for part in patterns if isinstance(part, ast.MatchClass)]
+        truth = any(isinstance(part, ast.MatchSingleton) and part.value is not None for part in patterns)
+        node.subject = placed(call("matched", self.visit(node.subject), ast.Tuple(classes, ast.Load()), truth), node)
+        for case in node.cases:
+            case.guard, case.body = case.guard and self.visit(case.guard), self.block(case.body)
         return node
 
 
-def rewritten(module: ast.Module) -> ast.Module:
-    """It refers to the module `hooks` by the global name `HOOKS`."""
-    return ast.fix_missing_locations(Rewriter().visit(module))
+def rewritten(module: ast.Module, ours: bool, checked: bool) -> ast.Module:
+    """Return the rewritten module, which refers to the module `hooks` by the global name `HOOKS`."""
+    return ast.fix_missing_locations(Rewriter(ours).visit(Uses().visit(module) if checked else module))

@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from functools import reduce
 from typing import Any, TypeVar
 
-HOOKS = "__runrecon__"
+from runrecon.model.recording.tape import HOOKS
+
+_SHALLOW = ("isinstance", "type", "len", "hasattr", "getattr")
 Node = TypeVar("Node", bound=ast.AST)
 
 
@@ -33,16 +35,26 @@ def placed(node: Node, original: Any) -> Node:
     return node
 
 
+def _is_hook(node: ast.Call) -> bool:
+    return isinstance(node.func, ast.Attribute) and getattr(node.func.value, "id", None) == HOOKS
+
+
 def _only_if(test: ast.expr, value: ast.expr) -> ast.IfExp:
     return ast.IfExp(test, value, constant(None))
 
 
 def _assigns(*nodes: ast.AST) -> bool:
-    return any(isinstance(part, ast.NamedExpr) for node in nodes for part in ast.walk(node))
+    """Whether these assign or yield, so that a test around them must stay as Python has it."""
+    return any(isinstance(part, ast.NamedExpr | ast.Yield | ast.YieldFrom) for node in nodes for part in ast.walk(node))
+
+
+def _is_element(target: ast.expr) -> bool:
+    return isinstance(target, ast.Subscript) and not isinstance(target.slice, ast.Slice)
 
 
 class Expressions(ast.NodeTransformer):
-    def __init__(self) -> None:
+    def __init__(self, ours: bool) -> None:
+        self.ours = ours  # The package's own code sees symbols for what they are.
         self.inside = False  # In a function, and not at the level of a module or class
         self.assigned: set[str] = set()
         self.owner = ""  # The class, for private names
@@ -59,13 +71,42 @@ class Expressions(ast.NodeTransformer):
         return f"_{self.owner}{name}" if private else name
 
     def visit_ClassDef(self, node: ast.ClassDef) -> ast.AST:
+        self.assigned.add(node.name)
         with self.scope(inside=False):
             self.owner = node.name.lstrip("_")
             return self.generic_visit(node)
 
     def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
+        self.defaults(node.args)
         with self.scope(inside=True):
             node.body = self.visit(node.body)
+        return node
+
+    def defaults(self, arguments: ast.arguments) -> None:
+        if self.inside:
+            arguments.defaults = [self.visit(value) for value in arguments.defaults]
+            arguments.kw_defaults = [value and self.visit(value) for value in arguments.kw_defaults]
+
+    def drawn_on(self, node: ast.expr) -> ast.expr:
+        """Return the rewritten form of an expression from which items are taken."""
+        node = self.visit(node)
+        return node if isinstance(node, ast.Tuple | ast.BinOp | ast.Constant) else placed(call("advancing", node), node)
+
+    def visit_Assign(self, node: ast.Assign) -> ast.AST:
+        stores = all(isinstance(x, ast.Name | ast.Attribute) or _is_element(x) for x in node.targets)
+        node.value = self.visit(node.value) if stores else self.drawn_on(node.value)
+        node.targets = [self.visit(target) for target in node.targets]
+        return node
+
+    def visit_Starred(self, node: ast.Starred | ast.YieldFrom) -> ast.AST:
+        stored = isinstance(getattr(node, "ctx", None), ast.Store)
+        node.value = self.visit(node.value) if stored else self.drawn_on(node.value)
+        return node
+
+    visit_YieldFrom = visit_Starred
+
+    def visit_alias(self, node: ast.alias) -> ast.AST:
+        self.assigned.add(node.asname or node.name.partition(".")[0])
         return node
 
     def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.AST:
@@ -77,7 +118,7 @@ class Expressions(ast.NodeTransformer):
         return node
 
     def visit_comprehension(self, node: ast.comprehension) -> ast.AST:
-        node.iter, node.ifs = self.visit(node.iter), [self.visit(test) for test in node.ifs]
+        node.iter, node.ifs = self.drawn_on(node.iter), [self.visit(test) for test in node.ifs]
         return node
 
     def target(self, node: Any, in_place: bool = False) -> Any:
@@ -86,11 +127,13 @@ class Expressions(ast.NodeTransformer):
                 self.assigned.add(node.id)
             return node
         self.generic_visit(node)
-        if not isinstance(node.ctx, ast.Load):
-            if isinstance(node, ast.Attribute):
-                node.value = placed(call("changing_attribute", node.value, self.mangled(node.attr), in_place), node)
-            else:
-                node.value = placed(call("changing_item", node.value, in_place), node)
+        if isinstance(node.ctx, ast.Load):
+            if getattr(node, "attr", None) in ("__class__", "__dict__") and not self.ours:
+                return placed(call("get_attribute", node.value, node.attr), node)
+        elif isinstance(node, ast.Attribute):
+            node.value = placed(call("changing_attribute", node.value, self.mangled(node.attr), in_place), node)
+        else:
+            node.value = placed(call("changing_item", node.value, in_place), node)
         return node
 
     visit_Name = visit_Attribute = visit_Subscript = target
@@ -103,7 +146,8 @@ class Expressions(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
-        node.func = placed(call("callee", node.func), node)
+        if not _is_hook(node) and not (self.ours and getattr(node.func, "id", None) in _SHALLOW):
+            node.func = placed(call("callee", node.func), node)
         return node
 
     def visit_IfExp(self, node: ast.IfExp) -> ast.AST:
@@ -129,11 +173,21 @@ class Expressions(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
-        if isinstance(node.ops[0], ast.Is | ast.IsNot):
-            node.left = placed(call("usable", node.left), node)
-        if len(node.ops) == 1 or _assigns(node):
+        if len(node.ops) > 1 and _assigns(node):
             return node
         lefts = [node.left, *(call("held") for _ in node.ops[1:])]
         rights = [*(call("hold", middle) for middle in node.comparators[:-1]), node.comparators[-1]]
+        if len(node.ops) == 1:
+            return ast.copy_location(self.comparison(node.left, node.ops[0], rights[0], node), node)
         tests = zip(lefts, node.ops, rights, node.comparators, strict=True)
-        return self.chained([placed(ast.Compare(a, [op], [b]), at) for a, op, b, at in tests], True, node)
+        return self.chained([self.comparison(*test) for test in tests], True, node)
+
+    def comparison(self, a: ast.expr, operator: ast.cmpop, b: ast.expr, at: ast.expr) -> ast.expr:
+        if isinstance(operator, ast.In | ast.NotIn):
+            b = call("advancing", b)
+        elif isinstance(operator, ast.Is | ast.IsNot):
+            if not self.ours and not (isinstance(b, ast.Constant) and b.value is None):
+                test = call("identical", a, b)
+                return placed(test if isinstance(operator, ast.Is) else ast.UnaryOp(ast.Not(), test), at)
+            a = call("usable", a)
+        return placed(ast.Compare(a, [operator], [b]), at)

@@ -9,6 +9,7 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from runrecon.model.recording.rewriting import NONLOCAL_READER, rewritten
+from runrecon.model.recording.tape import is_ours
 
 remembered: dict[str, str] = {}  # Sources that came with a function from another process, by file name
 
@@ -20,12 +21,13 @@ def source_of(function: FunctionType) -> str:
     return "".join(linecache.getlines(name, namespace))
 
 
-def rewritten_code(function: FunctionType) -> CodeType | None:
+def rewritten_code(function: FunctionType, checked: bool) -> CodeType | None:
     """None without the very source that the function came from: its file may have been edited since."""
-    code = function.__code__
+    code, ours = function.__code__, is_ours(function.__globals__)
     for source in _candidates(function):
         for apart in False, True:
-            for original, changed in _codes(source, code.co_filename, apart).get(_place(code), ()):
+            codes = _codes(source, code.co_filename, apart, ours, checked and not ours)
+            for original, changed in codes.get(_place(code), ()):
                 if code is changed or _meaning(original) == _meaning(code):
                     return changed
     return None
@@ -39,7 +41,9 @@ def _candidates(function: FunctionType) -> Iterator[str]:
 
 
 @lru_cache(maxsize=64)
-def _codes(source: str, name: str, apart: bool) -> dict[Any, list[tuple[CodeType, CodeType]]]:
+def _codes(
+    source: str, name: str, apart: bool, ours: bool, checked: bool
+) -> dict[Any, list[tuple[CodeType, CodeType]]]:
     """Each function's code, as written and as rewritten. A notebook compiles its statements `apart`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -49,7 +53,7 @@ def _codes(source: str, name: str, apart: bool) -> dict[Any, list[tuple[CodeType
             originals = _by_place([compile(part, name, "exec", dont_inherit=True) for part in parts])
         except (SyntaxError, ValueError):
             return {}
-        changed = _by_place([compile(rewritten(module), name, "exec", dont_inherit=True)])
+        changed = _by_place([compile(rewritten(module, ours, checked), name, "exec", dont_inherit=True)])
     return {
         place: list(zip(codes, changed[place], strict=True))
         for place, codes in originals.items()

@@ -1,6 +1,7 @@
 """Stand-ins for the functions of Python, NumPy, SciPy and JAX, which take symbols where those would not."""
 
 import math
+import operator
 from collections.abc import Callable
 from functools import partial, reduce
 from importlib import import_module
@@ -10,18 +11,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from runrecon.errors import InputError
 from runrecon.model.likelihood import safe_log
 from runrecon.model.quantities import Quantity
+from runrecon.model.recording import checking, flow, identity
 from runrecon.model.recording.applying import apply, is_recorded
-from runrecon.model.recording.arrays import Indexed
+from runrecon.model.recording.arrays import Indexed, by_position, cells_of, has_indices, type_of, wrap
+from runrecon.model.recording.catching import may_raise
 from runrecon.model.recording.cells import symbolic
-from runrecon.model.recording.functions import HANDLED, JOINING
-from runrecon.model.recording.journal import changing, changing_attribute, fresh
+from runrecon.model.recording.functions import HANDLED, JOINING, as_on_plain_numbers
+from runrecon.model.recording.journal import advancing, changing, changing_attribute, fresh
+from runrecon.model.recording.kinds import REAL, TRUTH, WHOLE, Kind
 from runrecon.model.recording.merging import chosen
-from runrecon.model.recording.operations import TRACED
+from runrecon.model.recording.operations import TESTS, TRACED
 from runrecon.model.recording.symbols import Symbol, cell_of
-from runrecon.model.recording.tape import current
+from runrecon.model.recording.tape import Refusal, current
 from runrecon.model.recording.terms import makes_a_term, quantity, stated
 
 _JAX_MATH = tuple(f"jax.{inner}{name}" for inner in ("", "_src.") for name in ("numpy", "scipy", "nn", "lax", "ops"))
@@ -31,10 +34,12 @@ def substitute(function: Any) -> Callable[..., Any] | None:
     for original, found in _SUBSTITUTES.items():
         if function is original:
             return found
+    if getattr(function, "__name__", "") == "isna" and function.__module__.startswith("pandas"):
+        return lambda value: np.isnan(value) if _holds_symbols(value) else function(value)
     if makes_a_term(function):
         return partial(stated, function)
     if isinstance(function, np.ufunc):
-        return partial(_ufunc, function, function.__name__ in TRACED and function.nin == 1)
+        return partial(_ufunc, function, function.__name__ in TRACED.keys() - TESTS and function.nin == 1)
     if type(function) is type(np.sum):
         return partial(_from_numpy, function)
     module = "" if isinstance(function, type) else str(getattr(function, "__module__", ""))
@@ -52,18 +57,28 @@ def from_distribution(method: MethodType) -> Callable[..., Any] | None:
 
 
 def _holds_symbols(values: Any) -> bool:
-    leaves = jax.tree.leaves(values, is_recorded)
-    return any(isinstance(x, Symbol) or (isinstance(x, Indexed) and symbolic(x._cells)) for x in leaves)
+    if isinstance(values, list | tuple):
+        return any(map(_holds_symbols, values))
+    if isinstance(values, dict):
+        return any(map(_holds_symbols, values.values()))
+    return isinstance(values, Symbol) or (isinstance(values, Indexed) and symbolic(values._cells))
+
+
+def _as_array(values: Any) -> Any:
+    return by_position(wrap(cells_of(values).copy(), kind=type_of(values)))
 
 
 def _listed(value: Any) -> Any:
-    return Indexed(value) if isinstance(value, list | tuple) and _holds_symbols(value) else value
+    return _as_array(value) if isinstance(value, list | tuple) and _holds_symbols(value) else value
 
 
 def _ufunc(ufunc: np.ufunc, unary: bool, /, *operands: Any, **options: Any) -> Any:
-    if unary and type(operands[0]) is Symbol and len(operands) == 1 and not options:
-        return Symbol(current.tape.one(ufunc.__name__, operands[0].cell))
-    changing(options.get("out"))
+    first = operands[0]
+    if unary and type(first) is Symbol and first.kind is REAL and len(operands) == 1 and not options:
+        return Symbol(current.tape.one(ufunc.__name__, first.cell))
+    targets = options.get("out", operands[ufunc.nin :])
+    for target in targets if isinstance(targets, tuple) else [targets]:
+        changing(target)
     return ufunc(*map(_listed, operands), **options)
 
 
@@ -78,8 +93,10 @@ def _from_scipy(function: Any, package: str, names: tuple[str, ...], /, *argumen
     for name in names:
         twin = getattr(twin, name, None)
     if twin is None:
-        raise InputError(f"scipy.{package}.{'.'.join(names)} cannot be recorded, as JAX lacks it. Write it out.")
-    return apply(twin, *map(_listed, arguments), **options)
+        raise Refusal(f"scipy.{package}.{'.'.join(names)} cannot be recorded, as JAX lacks it. Write it out.")
+    if package == "linalg":
+        may_raise(np.linalg.LinAlgError, f"scipy.linalg.{names[0]}")
+    return as_on_plain_numbers(apply(twin, *map(_listed, arguments), **options), [*arguments, *options.values()])
 
 
 def _from_jax(function: Any, /, *arguments: Any, **options: Any) -> Any:
@@ -88,41 +105,59 @@ def _from_jax(function: Any, /, *arguments: Any, **options: Any) -> Any:
     twin: Any = getattr(np, function.__name__, None) if "numpy" in function.__module__ else None
     if isinstance(twin, np.ufunc) or twin in HANDLED or twin in (np.array, np.asarray):
         return (substitute(twin) or twin)(*arguments, **options)
-    return apply(function, *arguments, **options)
+    given = jax.tree.leaves((arguments, options), is_recorded)
+    return as_on_plain_numbers(apply(function, *arguments, **options), given)
 
 
 def making(function: Any, /, *arguments: Any, **options: Any) -> Any:
     return fresh(function(*arguments, **options))
 
 
-def _array(function: Any, values: Any, /, *arguments: Any, **options: Any) -> Any:
+def _array(function: Any, values: Any, /, dtype: Any = None, **options: Any) -> Any:
     """NumPy cannot hold symbols, so they go in an indexed array."""
-    if isinstance(values, Symbol):
+    stands_for_one = isinstance(values, Indexed) and not has_indices(values)
+    if not stands_for_one and not (isinstance(values, list | tuple | Indexed | Symbol) and _holds_symbols(values)):
+        result = function(values, dtype, **options)
+        return fresh(result) if result is not values and result.base is None else result
+    kind = type_of(values) if dtype is None or dtype is object else type_of(np.zeros(0, dtype))
+    if options.keys() - {"copy", "order"} or (kind is float and np.dtype(dtype).itemsize != 8):
+        raise Refusal(f"np.{function.__name__} takes recorded values only with a dtype of float, int or bool.")
+    if stands_for_one and kind is values._kind and not options.get("copy", function is np.array):
         return values
-    if isinstance(values, list | tuple | Indexed) and _holds_symbols(values):
-        return Indexed(values).shift(*[0] * np.ndim(values)) if isinstance(values, Indexed) else Indexed(values)
-    result = function(values, *arguments, **options)
-    return result if result is values else fresh(result)
+    if isinstance(values, Symbol):
+        return _SUBSTITUTES[kind](values)
+    result = wrap(np.zeros(cells_of(values).shape, complex), kind=kind)
+    result[...] = cells_of(values).real if not _holds_symbols(values) else _as_array(values)
+    return by_position(result)
 
 
-def _recorded(operation: str, plain: Callable[..., Any]) -> Callable[..., Any]:
-    def function(*operands: Any) -> Any:
+def _recorded(operation: str, plain: Callable[..., Any], kind: Kind = REAL) -> Callable[..., Any]:
+    errors = _ERRORS.get(operation, ())
+
+    def function(*operands: Any, **options: Any) -> Any:
         if Symbol not in map(type, operands):
-            return plain(*operands)
+            return plain(*operands, **options)
+        if errors and current.tape.handlers and not (operation == "trunc" and float not in operands[0].kind):
+            may_raise(errors, f"{plain.__name__}()")
         if operation == "log" and len(operands) == 2:
             return np.log(operands[0]) / np.log(operands[1])
         if operation == "power":
-            return operands[0] ** operands[1]
-        return Symbol(current.tape.one(operation, *map(cell_of, operands)))
+            return Symbol((operands[0] ** operands[1]).cell)
+        return Symbol(current.tape.one(operation, *map(cell_of, operands)), TRUTH if operation in TESTS else kind)
 
     return function
+
+
+def _exact_sum(values: Any) -> Any:
+    terms = list(values)
+    return sum(terms, 0.0) if _holds_symbols(terms) else math.fsum(terms)
 
 
 def _extreme(plain: Any, beats: Any, *values: Any, **options: Any) -> Any:
     if len(values) == 1:
         values = (list(values[0]),)
     items = values[0] if len(values) == 1 else values
-    if "key" in options or Symbol not in map(type, items):
+    if options.get("key") is not None or Symbol not in map(type, items):
         return plain(*values, **options)
 
     def better(best: Any, item: Any) -> Any:
@@ -133,13 +168,29 @@ def _extreme(plain: Any, beats: Any, *values: Any, **options: Any) -> Any:
 
 
 def _any_or_all(decisive: bool, items: Any) -> Any:
-    result: Any = not decisive
+    """Return `a or b or ...`, or with `and`. As in Python, an iterator goes on only where the outcome is open."""
+    lazy, result, undecided = hasattr(items, "__next__"), not decisive, 0
     for item in items:
-        if type(item) is Symbol:
-            result = item | result if decisive else item & result
-        elif bool(item) is decisive:
-            return decisive
+        if type(item) is not Symbol:
+            if bool(item) is decisive:
+                result = decisive
+                break
+        elif lazy:
+            undecided += flow.goes_on(item != 0, not decisive)
+            advancing(items)
+        else:
+            result = (item != 0) | result if decisive else (item != 0) & result
+    for _ in range(undecided):
+        result = flow.outcome(result, not decisive)
     return result
+
+
+def _length(value: Any) -> int:
+    return len(checking.used(value, checking.LENGTH) if current.tape.checked else value)
+
+
+def _delattr(owner: Any, name: str) -> None:
+    delattr(changing_attribute(owner, name), name)
 
 
 def _setattr(owner: Any, name: str, value: Any) -> None:
@@ -151,6 +202,15 @@ def _set_directly(owner: Any, name: str, value: Any) -> None:
     object.__setattr__(owner, name, value)
 
 
+_OUT_OF_DOMAIN = (
+    "log", "log2", "log10", "log1p", "sqrt", "arcsin", "arccos", "arccosh", "arctanh", "gammaln", "gamma", "fmod",
+)  # fmt: skip
+_ERRORS = {  # That `math` raises for some numbers
+    **dict.fromkeys(_OUT_OF_DOMAIN, (ValueError,)),
+    **dict.fromkeys(("exp", "exp2", "expm1", "sinh", "cosh"), (OverflowError,)),
+    **dict.fromkeys(("power", "trunc", "floor", "ceil"), (ValueError, OverflowError)),
+}
+_ROUNDING = ("trunc", "floor", "ceil")
 _MATH_NAMES = {
     **{name: name for name in TRACED if hasattr(math, name) and name not in ("remainder", "hypot")},
     **{f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
@@ -158,19 +218,35 @@ _MATH_NAMES = {
 }
 _SUBSTITUTES: dict[Any, Callable[..., Any]] = {
     **{getattr(math, name): _recorded(operation, getattr(math, name)) for name, operation in _MATH_NAMES.items()},
+    **{getattr(math, name): _recorded(name, getattr(math, name), WHOLE) for name in _ROUNDING},
     **{make: partial(making, make) for make in (list, dict, set, np.zeros, np.ones, np.empty, np.full)},
     **{make: partial(_array, make) for make in (np.array, np.asarray)},
-    math.fsum: sum,
-    float: lambda value=0.0: value if type(value) is Symbol else float(value),
-    np.float64: lambda value=0.0: value if type(value) is Symbol else np.float64(value),
+    math.fsum: _exact_sum,
+    float: lambda value=0.0: Symbol(value.cell) if type(value) is Symbol else float(value),
+    np.float64: lambda value=0.0: Symbol(value.cell) if type(value) is Symbol else np.float64(value),
     bool: lambda value=False: value != 0 if type(value) is Symbol else bool(value),
-    int: _recorded("trunc", int),
+    int: _recorded("trunc", int, WHOLE),
+    operator.not_: flow.negation,
+    operator.is_: identity.identical,
+    operator.is_not: lambda a, b: not identity.identical(a, b),
+    np.isscalar: identity.is_scalar,
     min: partial(_extreme, min, lambda a, b: a < b),
     max: partial(_extreme, max, lambda a, b: a > b),
     any: partial(_any_or_all, True),
     all: partial(_any_or_all, False),
-    setattr: _setattr,
-    object.__setattr__: _set_directly,
     Quantity: quantity,
     safe_log: lambda x: apply(safe_log, x),
+}
+# These look only at the surface of their arguments, and do their own checking.
+SHALLOW: dict[Any, Callable[..., Any]] = {
+    len: _length,
+    isinstance: identity.is_instance,
+    callable: identity.is_callable,
+    type: identity.type_of,
+    id: identity.identity_of,
+    hasattr: identity.has_attribute,
+    getattr: identity.get_attribute,
+    setattr: _setattr,
+    delattr: _delattr,
+    object.__setattr__: _set_directly,
 }

@@ -5,32 +5,92 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-from runrecon.errors import InputError
-from runrecon.model.recording.operations import TRACED, WHOLE_POWERS
-from runrecon.model.recording.tape import current
+from runrecon.model.recording.catching import may_raise
+from runrecon.model.recording.kinds import REAL, TRUTH, WHOLE, Kind, kind_of, result_kind
+from runrecon.model.recording.operations import BITWISE, TESTS, TRACED, WHOLE_POWERS
+from runrecon.model.recording.tape import Refusal, current
 
 NUMBERS = (float, int, np.floating, np.integer, np.bool_)
-_UNKNOWN = "This value depends on the parameters or on Observations, so "
+UNKNOWN = "This value depends on the parameters or on Observations, so "
+LARGEST_WHOLE = 2.0**53  # Beyond it, a float lacks an integer's last digits.
+
+_LOGICAL = {
+    "bitwise_and": "logical_and", "bitwise_or": "logical_or", "bitwise_xor": "logical_xor", "invert": "logical_not",
+}  # fmt: skip
+_DIVIDING = frozenset({"divide", "floor_divide", "remainder"})
+
+
+def settled(operation: str, *kinds: Kind) -> str:
+    """Return the operation that is meant for operands of these kinds: on truth values, `&` is `and`."""
+    if operation not in BITWISE:
+        return operation
+    if REAL in kinds or (operation == "invert" and bool in kinds[0] and kinds[0] != TRUTH):
+        raise Refusal("The operators &, |, ^, ~, << and >> take whole numbers or truth values. Use int() or a test.")
+    return _LOGICAL.get(operation, operation) if all(kind == TRUTH for kind in kinds) else operation
+
+
+def recorded(operation: str, *operands: Any) -> "Symbol":
+    """Return the result of an operation on symbols and numbers, of any kind."""
+    tape, kinds = current.tape, [kind_of(operand) for operand in operands]
+    operation = settled(operation, *kinds)
+    kind = result_kind(operation, *kinds)
+    if kind is WHOLE and (operation in BITWISE or operation == "remainder"):
+        _require_exact(operands[0] * 2.0 ** operands[1] if operation == "left_shift" else operands[0], *operands[1:])
+    return Symbol(tape.one(operation, *map(cell_of, operands)), kind)
+
+
+def _require_exact(*operands: Any) -> None:
+    for operand in operands:
+        beyond = abs(operand) >= LARGEST_WHOLE
+        if type(beyond) is Symbol or beyond:
+            current.tape.fail("A whole number is over 2**53, and its last digits are lost.", cell_of(beyond))
 
 
 def _binary(operation: str, reflected: bool = False) -> Callable[["Symbol", Any], Any]:
+    on_floats, divides = TRUTH if operation in TESTS else REAL, operation in _DIVIDING
+    usual = operation not in BITWISE
+
     def method(self: "Symbol", other: Any) -> Any:
         if type(other) is Symbol:
-            other = other.cell
-        elif not isinstance(other, NUMBERS):
-            if isinstance(other, list | tuple) or hasattr(other, "shape"):
-                operands = (other, self) if reflected else (self, other)
-                return self._on_arrays(getattr(np, operation), operands)
-            return NotImplemented
+            cell = other.cell
+        elif isinstance(other, NUMBERS):
+            cell = other
+        else:
+            return _with_sequence(operation, self, other, reflected)
+        tape = current.tape
+        if divides and tape.handlers and (reflected or type(other) is Symbol):
+            may_raise(ZeroDivisionError, "This division")
+        if self.kind is not REAL or not usual:
+            return recorded(operation, other, self) if reflected else recorded(operation, self, other)
         if reflected:
-            return Symbol(current.tape.one(operation, other, self.cell))
-        return Symbol(current.tape.one(operation, self.cell, other))
+            return Symbol(tape.one(operation, cell, self.cell), on_floats)
+        return Symbol(tape.one(operation, self.cell, cell), on_floats)
 
     return method
 
 
+def _with_sequence(operation: str, symbol: "Symbol", other: Any, reflected: bool) -> Any:
+    if isinstance(other, list | tuple):
+        if operation == "multiply" and symbol.kind != REAL:
+            raise Refusal(UNKNOWN + "it cannot say how often a list is repeated. Multiply an array instead.")
+        if operation in ("equal", "not_equal"):
+            raise Refusal(UNKNOWN + "it cannot be compared with a list. Compare it with an array or a number.")
+    elif not hasattr(other, "shape"):
+        return NotImplemented
+    return symbol._on_arrays(getattr(np, operation), (other, symbol) if reflected else (symbol, other))
+
+
 def _unary(operation: str) -> Callable[["Symbol"], "Symbol"]:
-    return lambda self: Symbol(current.tape.one(operation, self.cell))
+    def method(self: "Symbol") -> "Symbol":
+        if self.kind is REAL and operation != "invert":
+            return Symbol(current.tape.one(operation, self.cell))
+        return recorded(operation, self)
+
+    return method
+
+
+def _rounding(operation: str) -> Callable[["Symbol"], "Symbol"]:
+    return lambda self: Symbol(current.tape.one(operation, self.cell), WHOLE)
 
 
 _power = _binary("power")
@@ -39,15 +99,16 @@ _power = _binary("power")
 class Symbol:
     """A number that depends on the parameters. Arithmetic and NumPy's functions on it are recorded."""
 
-    __slots__ = ("cell",)
-    shape, ndim, size = (), 0, 1
+    __slots__ = ("cell", "kind")
+    shape, ndim, size, imag = (), 0, 1, 0
 
     # Set by the module of arrays, which builds on this one.
     _on_arrays: ClassVar[Any]
     _on_function: ClassVar[Any]
 
-    def __init__(self, cell: complex) -> None:
+    def __init__(self, cell: complex, kind: Kind = REAL) -> None:
         self.cell = cell
+        self.kind = kind
 
     __add__, __radd__ = _binary("add"), _binary("add", True)
     __sub__, __rsub__ = _binary("subtract"), _binary("subtract", True)
@@ -59,63 +120,89 @@ class Symbol:
     __lt__, __le__ = _binary("less"), _binary("less_equal")
     __gt__, __ge__ = _binary("greater"), _binary("greater_equal")
     __eq__, __ne__ = _binary("equal"), _binary("not_equal")
-    __and__ = __rand__ = _binary("logical_and")
-    __or__ = __ror__ = _binary("logical_or")
+    __and__ = __rand__ = _binary("bitwise_and")
+    __or__ = __ror__ = _binary("bitwise_or")
+    __xor__ = __rxor__ = _binary("bitwise_xor")
+    __lshift__, __rlshift__ = _binary("left_shift"), _binary("left_shift", True)
+    __rshift__, __rrshift__ = _binary("right_shift"), _binary("right_shift", True)
     __neg__, __pos__, __abs__ = _unary("negative"), _unary("positive"), _unary("absolute")
-    __invert__ = _unary("logical_not")
-    __floor__, __ceil__, __trunc__ = _unary("floor"), _unary("ceil"), _unary("trunc")
+    __invert__ = _unary("invert")
+    __floor__, __ceil__, __trunc__ = _rounding("floor"), _rounding("ceil"), _rounding("trunc")
 
-    def __round__(self, digits: int = 0) -> "Symbol":
-        return Symbol(current.tape.one("rint", (self * 10.0**digits).cell)) / 10.0**digits
+    def __round__(self, digits: int | None = None) -> "Symbol":
+        if digits is None:
+            return Symbol(current.tape.one("rint", self.cell), WHOLE)
+        scale = 10.0 ** abs(digits)
+        result = np.rint(self * scale) / scale if digits >= 0 else np.rint(self / scale) * scale
+        return Symbol(cell_of(result), result_kind("positive", self.kind))
+
+    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+        return self // other, self % other
+
+    def __rdivmod__(self, other: Any) -> tuple[Any, Any]:
+        return other // self, other % self
 
     def __pow__(self, other: Any) -> Any:
-        if isinstance(other, NUMBERS) and other in WHOLE_POWERS:
-            return Symbol(current.tape.one(WHOLE_POWERS[int(other)], self.cell))
-        return _power(self, other)
+        if current.tape.handlers and (type(other) is Symbol or (isinstance(other, NUMBERS) and other < 0)):
+            may_raise(ZeroDivisionError, "This power")
+        if not isinstance(other, NUMBERS) or other not in WHOLE_POWERS:
+            return _power(self, other)
+        operation = WHOLE_POWERS[int(other)]
+        kind = REAL if self.kind is REAL else result_kind(operation, self.kind, kind_of(other))
+        return Symbol(current.tape.one(operation, self.cell), kind)
+
+    def item(self) -> "Symbol":
+        return self
+
+    conjugate, real = item, property(item)
+
+    def is_integer(self) -> "Symbol":
+        return self % 1.0 == 0
 
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
-        name, cells = ufunc.__name__, []
+        name, given = ufunc.__name__, []
         if method != "__call__" or options or name not in TRACED:
             return self._on_arrays(ufunc, operands, method, options)
         for operand in operands:
-            if type(operand) is Symbol:
-                cells.append(operand.cell)
-            elif isinstance(operand, NUMBERS) or (type(operand) is np.ndarray and not operand.ndim):
-                cells.append(float(operand))
+            if type(operand) is Symbol or isinstance(operand, NUMBERS):
+                given.append(operand)
+            elif type(operand) is np.ndarray and not operand.ndim:
+                given.append(operand[()])
             else:
                 return self._on_arrays(ufunc, operands)
-        if name == "power" and cells[1] in WHOLE_POWERS:
-            return self ** cells[1]
-        return Symbol(current.tape.one(name, *cells))
+        if name == "power" and given[0] is self:
+            return self ** given[1]
+        if self.kind is REAL and name not in BITWISE:
+            return Symbol(current.tape.one(name, *map(cell_of, given)), TRUTH if name in TESTS else REAL)
+        return recorded(name, *given)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         return self._on_function(function, arguments, options)
 
     def __bool__(self) -> NoReturn:
-        raise InputError(
-            _UNKNOWN + "it cannot be tested here. Test it with an `if` statement or `a if test else b`, in a "
-            "function whose source is in a file; not in a comprehension's filter, a generator or a sort."
+        raise Refusal(
+            UNKNOWN + "it cannot be tested here. Test it with an `if` statement or `a if test else b`, in a "
+            "function whose source is in a file; not in a comprehension's filter, a generator, a sort or a `match`."
         )
 
     def __float__(self) -> NoReturn:
-        raise InputError(
-            _UNKNOWN + "it cannot become a plain number. Keep it in an array from runrecon.zeros, not from NumPy, "
+        raise Refusal(
+            UNKNOWN + "it cannot become a plain number. Keep it in an array from runrecon.zeros, not from NumPy, "
             "and use NumPy's functions on it, such as np.exp."
         )
 
     def __index__(self) -> NoReturn:
-        raise InputError(
-            _UNKNOWN + "it cannot bound a range or a slice, nor index a list, a dict or a NumPy array. Loop over "
+        raise Refusal(
+            UNKNOWN + "it cannot bound a range or a slice, nor index a list, a dict or a NumPy array. Loop over "
             "every value that it can take, and test it with `if`."
         )
 
     __int__ = __hash__ = __index__
 
-    def __format__(self, specification: str) -> str:
-        return repr(self)
+    def __repr__(self, specification: str = "") -> str:
+        return current.tape.as_text()
 
-    def __repr__(self) -> str:
-        return "<symbol>"
+    __format__ = __repr__
 
 
 SCALARS = (Symbol, *NUMBERS)
@@ -129,20 +216,30 @@ class Unusable:
     """Stands for a value that could not be kept through a branch. It is harmless until it is used."""
 
     def __init__(self, reason: str) -> None:
-        self.reason = reason
+        vars(self)["_reason"] = reason
 
     def refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise InputError(self.reason)
+        raise Refusal(self._reason)
 
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("__"):
             raise AttributeError(name)
         self.refuse()
 
+    def __repr__(self) -> str:
+        return current.tape.as_text()
 
+    def __deepcopy__(self, memo: Any = None) -> "Unusable":
+        return self
+
+    __copy__ = __deepcopy__
+
+
+_OPERATORS = ("add", "sub", "mul", "truediv", "floordiv", "mod", "divmod", "pow", "matmul", "and", "or", "xor")
 for _name in (
     *("bool", "eq", "ne", "lt", "le", "gt", "ge", "hash", "float", "int", "index", "len", "iter", "call", "contains"),
-    *("getitem", "setitem", "neg", "abs", "array", "array_ufunc", "array_function", "str", "format"),
-    *(side + name for side in ("", "r") for name in ("add", "sub", "mul", "truediv", "floordiv", "pow", "matmul")),
+    *("getitem", "setitem", "delitem", "setattr", "delattr", "next", "enter", "exit", "neg", "pos", "invert", "abs"),
+    *("round", "trunc", "array", "array_ufunc", "array_function", "str", "format"),
+    *(side + name for side in ("", "r") for name in (*_OPERATORS, "lshift", "rshift")),
 ):
     setattr(Unusable, f"__{_name}__", Unusable.refuse)

@@ -6,22 +6,49 @@ No complex arithmetic is ever done.
 """
 
 import itertools
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from types import CodeType, SimpleNamespace
+from pathlib import Path
+from types import CodeType, FrameType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from runrecon.errors import InputError
+from runrecon.model.loading import place_of
 from runrecon.model.recording.operations import HARMLESS
 
+HOOKS = "__runrecon__"  # The global name by which rewritten code refers to the module `hooks`
+AS_TEXT = "<symbol>"
 MOST_OPERATIONS = 5_000_000
 STALE = "This value comes from another run of a `loops` function. Keep such values in locals, and return them."
 
 _origins = itertools.count(2**24, 2**24)  # Each tape numbers its nodes apart, so that a stray symbol is noticed.
+
+
+class Refusal(InputError):
+    """Something that plain Python can do and a recording cannot. It ends the recording even if it is caught."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        if current.tape.recording and current.tape.refusal is None:
+            current.tape.refusal = self
+
+
+def is_ours(namespace: dict[str, Any]) -> bool:
+    """Whether these are the globals of one of the package's modules, which are written with symbols in mind."""
+    return str(namespace.get("__name__")).startswith("runrecon.")
+
+
+@dataclass(eq=False, slots=True)
+class Failure:
+    """The ways in which one line can fail. Where any condition holds, the results are NaN."""
+
+    message: str
+    conditions: list[complex] = field(default_factory=list)
 
 
 @dataclass(eq=False, slots=True)
@@ -57,12 +84,13 @@ class Guard:
 
 
 class Tape:
-    def __init__(self, recording: bool) -> None:
+    def __init__(self, recording: bool, checked: bool = False) -> None:
         self.recording = recording
+        self.checked = checked  # Each use of a value is checked. See `checking`.
         self.origin = self.count = next(_origins) if recording else 0
         self.most = self.origin + MOST_OPERATIONS * recording
         self.sites: list[Site] = []
-        self.frame: Any = SimpleNamespace(f_lasti=0, f_lineno=0)
+        self.frame: Any = SimpleNamespace(f_lasti=0, f_globals={})
         self.context = Context([None])
         self.positions: dict[CodeType, list[Any]] = {}
         self.functions: dict[Any, Any] = {}  # What each function that was called is replaced with
@@ -70,6 +98,7 @@ class Tape:
 
         self.ticks: list[tuple[int, int]] = []  # (nodes so far, depth) at each pass of a loop, and at its end
         self.depth = self.passes = 0
+        self.longest_while = 0
 
         self.guard = Guard()
         self.waiting = 0  # Paths that are set aside. While there are any, changes go in the journal.
@@ -78,9 +107,22 @@ class Tape:
         self.noted: set[int] = set()
         self.doomed = False
         self.sums: dict[complex, tuple[complex, complex, bool]] = {}  # In a branch: (left, right, subtracted)
-        self.failures: list[complex] = []  # Where any holds, the results are NaN.
+        self.failures: dict[tuple[str, int], Failure] = {}  # By file and line
+        self.doomed_by = ""
         self.pending: list[Any] = []  # The tests of unfinished expressions
         self.held: Any = None
+        self.handlers: list[Any] = []  # The open `try` blocks
+        self.refusal: Refusal | None = None
+
+        self.branched = False
+        self.suspect = False  # The template has code that Python can run without a call that we see.
+        self.searched: set[int] = set()  # The namespaces that have been searched for such code
+        self.tracers: tuple[Any, Any] | None = None  # The trace functions for inside a branch, and outside
+        self.doubts: dict[int, Any] = {}  # By id, the objects that are not as plain Python would have them
+        self.stand_ins: dict[int, Any] = {}  # By id, the containers that a branch chose from, and the results
+        self.one_sided: dict[tuple[int, str], Any] = {}  # By owner's id and name, the attributes set on one side
+        self.stateful: dict[int, Any] = {}  # By id, the iterators and the like that a branch has used
+        self.printed = False  # A symbol has been turned into text.
 
     def one(self, operation: str, *operands: complex, tag: Any = None) -> complex:
         guard = None if operation in HARMLESS else self.guard.cell
@@ -115,10 +157,35 @@ class Tape:
         if self.count + operations > self.most:
             raise self._too_many()
 
-    def fail(self, condition: complex = 1.0) -> None:
+    def fail(self, message: str, condition: complex = 1.0) -> None:
         """Make the results NaN where this point is reached and the condition holds."""
-        reached = self.guard.cell
-        self.failures.append(condition if reached is None else self.one("logical_and", reached, condition))
+        if self.doomed:
+            return
+        reached, place = self.guard.cell, self.place()
+        failure = self.failures.setdefault(place, Failure(f"{Path(place[0]).name}, line {place[1]}: {message}"))
+        failure.conditions.append(condition if reached is None else self.one("logical_and", reached, condition))
+
+    def doom(self, message: str) -> None:
+        """Fail wherever this point is reached. The path runs on, but its values do not matter."""
+        if not self.doomed:
+            self.fail(message)
+            self.doomed, self.doomed_by = True, f"line {self.place()[1]}: {message}"
+
+    def as_text(self) -> str:
+        """Return what is shown for a value that is not known. A template may print it, and do no more with it."""
+        self.printed |= not is_ours(self.frame.f_globals)
+        return AS_TEXT
+
+    def needs_checks(self) -> bool:
+        """Whether this recording can be trusted only once it has been made again with checks."""
+        return not self.checked and bool(self.doubts or self.printed or (self.suspect and self.branched))
+
+    def place(self) -> tuple[str, int]:
+        """Return the file and line of the template that is being run."""
+        frame: FrameType | None = sys._getframe(1)
+        while frame and (is_ours(frame.f_globals) or HOOKS not in frame.f_globals):
+            frame = frame.f_back
+        return place_of(frame, frame.f_lineno) if frame else ("the template", 0)
 
     def enter(self, frame: Any) -> None:
         context, code = self.context, frame.f_code
@@ -142,7 +209,7 @@ class Tape:
     def _too_many(self) -> InputError:
         if not self.recording:
             return InputError(STALE)
-        return InputError(
+        return Refusal(
             f"The model takes more than {MOST_OPERATIONS:,} operations on its parameters, which is the limit. Check "
             "that its loops end, or do the heaviest part on whole arrays with runrecon.apply."
         )

@@ -1,0 +1,97 @@
+"""Errors in a recording, and the `try` and `with` blocks that may catch them.
+
+An error under a test on a parameter is put off: the results are NaN wherever it is reached. That is right only if
+nothing would have caught it, so an error that depends on a parameter is refused inside a handler for it.
+"""
+
+import contextlib
+import warnings
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+
+from runrecon.model.recording.tape import Refusal, current
+
+_REMEDY = "Test for the case with `if` instead."
+_WITHOUT_EFFECT = (np.errstate, contextlib.nullcontext, warnings.catch_warnings)
+
+
+class Handlers:
+    """Open while the body of a `try` runs.
+
+    Attributes:
+        caught: The errors that have a handler.
+        handled: Those of them whose handler does not merely raise another.
+    """
+
+    def __init__(self, caught: Any, handled: Any) -> None:
+        self.caught, self.handled, self.waiting = caught, handled, current.tape.waiting
+
+    def __enter__(self) -> None:
+        current.tape.handlers.append(self)
+        expected = issubclass(AttributeError, self.handled) and not issubclass(Exception, self.handled)
+        if expected and current.tape.one_sided:
+            raise Refusal("A branch on a parameter decides which attributes are set. Set them before the branch.")
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: TracebackType | None) -> None:
+        current.tape.handlers.pop()
+        if isinstance(error, self.caught) and current.tape.waiting != self.waiting:
+            message = f"An error in a branch on a parameter cannot be caught outside it: {error}. {_REMEDY}"
+            raise Refusal(message).with_traceback(trace)
+
+
+class Managed:
+    """Stands for a context manager, whose exit must be on the path of its entry."""
+
+    def __init__(self, manager: Any) -> None:
+        self.manager, self.stack = manager, contextlib.ExitStack()
+
+    def __enter__(self) -> Any:
+        result = self.stack.enter_context(self.manager)
+        self.waiting = current.tape.waiting
+        if isinstance(self.manager, contextlib.suppress):
+            suppressed = self.manager._exceptions  # type: ignore[attr-defined]
+            self.stack.enter_context(Handlers(suppressed, suppressed))
+        return result
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: TracebackType | None) -> bool | None:
+        divided = current.tape.waiting != self.waiting
+        swallowed = self.stack.__exit__(kind, error, trace)
+        if divided and (swallowed or (error is None and not isinstance(self.manager, contextlib.suppress))):
+            raise Refusal("A branch on a parameter cannot jump out of a `with` block. Move the jump after it.")
+        return swallowed
+
+
+def managed(manager: Any) -> Any:
+    """Return what a `with` statement is to use in place of this manager."""
+    if isinstance(manager, _WITHOUT_EFFECT) or type(manager).__module__.startswith("jax."):
+        return manager
+    return Managed(manager)
+
+
+def raises(kind: Any, message: str) -> bool:
+    """Whether to raise an error of this class, which is None if unknown. If not, the present path has failed."""
+    tape = current.tape
+    if tape.guard.cell is None:
+        return True
+    known = isinstance(kind, type)
+    for handlers in reversed(tape.handlers):
+        if not known or issubclass(kind, handlers.caught):
+            if handlers.waiting == tape.waiting:
+                return True
+            if handlers.handled and (not known or issubclass(kind, handlers.handled)):
+                raise Refusal(f"An error in a branch on a parameter cannot be caught outside it. {_REMEDY}")
+    tape.doom(message)
+    return False
+
+
+def may_raise(kinds: Any, what: str) -> None:
+    """Refuse an operation on symbols if it raises one of these errors for some numbers, and a handler waits for it."""
+    for handlers in current.tape.handlers:
+        for kind in kinds if isinstance(kinds, tuple) else (kinds,):
+            if issubclass(kind, handlers.handled):
+                raise Refusal(
+                    f"{what} fails or not depending on the parameters, so its {kind.__name__} cannot be caught. "
+                    + _REMEDY
+                )

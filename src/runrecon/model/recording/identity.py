@@ -1,0 +1,151 @@
+"""Questions about what a value is: `is`, `isinstance`, `type`, `hasattr`, `locals` and the patterns of `match`.
+
+A symbol stands for a Python number or a NumPy one, of any type in its kind. A question is answered if the answer is
+the same for all of those, and refused otherwise.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from runrecon.model.recording import checking
+from runrecon.model.recording.kinds import examples
+from runrecon.model.recording.reaching import INERT, reachable
+from runrecon.model.recording.symbols import NUMBERS, SCALARS, UNKNOWN, Symbol, Unusable
+from runrecon.model.recording.tape import Refusal, current
+
+_NO_TYPE = UNKNOWN + "its exact type is not known. Test it with isinstance(x, numbers.Real), or compare its value."
+
+
+class TypeOfSymbol(Unusable):
+    """What `type` gives for a symbol. It is known only to differ from the types that are not those of numbers."""
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Unusable) or (isinstance(other, type) and issubclass(other, NUMBERS)):
+            self.refuse()
+        return False
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = Unusable.refuse
+
+
+def usable(value: Any) -> Any:
+    """Return the value, unless it is one that a branch could not merge."""
+    if type(value) is Unusable:
+        value.refuse()
+    return value
+
+
+def identical(a: Any, b: Any) -> bool:
+    """Return `a is b`."""
+    if TypeOfSymbol in (type(usable(a)), type(usable(b))):
+        return a == b
+    if a is b:
+        return True
+    if type(a) is Symbol or type(b) is Symbol:
+        if isinstance(a, SCALARS) and isinstance(b, SCALARS):
+            raise Refusal(UNKNOWN + "it cannot be tested with `is`. Use ==, or test it with `if` alone.")
+    elif type(a) not in INERT and type(b) not in INERT and checking.may_be_same(a, b):
+        raise Refusal("A parameter decides whether these are one object, so `is` cannot tell. Keep the test's result.")
+    return False
+
+
+def _agreed(question: Callable[[Any], bool], value: Any) -> bool:
+    if type(usable(value)) is not Symbol:
+        return question(value)
+    answers = {question(example) for example in examples(value.kind)}
+    if len(answers) > 1:
+        raise Refusal(_NO_TYPE)
+    return answers.pop()
+
+
+def is_instance(value: Any, classes: Any) -> bool:
+    if getattr(type(value), "_positional", None) and value._positional and isinstance(np.zeros(0), classes):
+        return True
+    return _agreed(lambda example: isinstance(example, classes), value)
+
+
+def is_scalar(value: Any) -> bool:
+    return _agreed(np.isscalar, value)
+
+
+def is_callable(value: Any) -> bool:
+    return _agreed(callable, value)
+
+
+def type_of(*arguments: Any, **options: Any) -> Any:
+    if len(arguments) != 1:
+        return type(*arguments, **options)
+    value = usable(arguments[0])
+    if type(value) is Symbol:
+        return TypeOfSymbol(_NO_TYPE)
+    return np.ndarray if getattr(type(value), "_positional", None) and value._positional else type(value)
+
+
+def identity_of(value: Any) -> int:
+    held = checking.storage(usable(value))
+    if type(value) is Symbol or id(held) in current.tape.stand_ins or getattr(held, "shared", None) is True:
+        raise Refusal("A parameter decides which object this is, so it has no id(). Keep the test's result instead.")
+    return id(value)
+
+
+def has_attribute(owner: Any, name: str) -> bool:
+    if (id(usable(owner)), name) in current.tape.one_sided:
+        raise Refusal(f"A branch on a parameter decides whether {name} is set. Give it a value before the branch.")
+    if type(owner) is Symbol:
+        return _agreed(lambda example: hasattr(example, name), owner) if name.startswith("_") else _numeric(owner, name)
+    return hasattr(owner, name)
+
+
+def _numeric(symbol: Symbol, name: str) -> bool:
+    """Whether a symbol has this public attribute. One that it has as NumPy's numbers do, such as `shape`, counts."""
+    return hasattr(symbol, name) or _agreed(lambda example: hasattr(example, name), symbol)
+
+
+def get_attribute(owner: Any, name: str, *default: Any) -> Any:
+    if name == "__class__":
+        return type_of(owner) if type(usable(owner)) is Symbol else owner.__class__
+    current.tape.suspect |= name == "__dict__"  # Only a recording with checks can tell which attributes are set.
+    if current.tape.checked:
+        checking.used(owner, f".{name}")
+    if default and (type(owner) is Symbol or (id(owner), name) in current.tape.one_sided):
+        return getattr(owner, name) if has_attribute(owner, name) else default[0]
+    return getattr(owner, name, *default)
+
+
+def in_callers_frame(function: Any, /, *arguments: Any) -> Any:
+    """Call one of the built-in functions that can work on the variables of their caller."""
+    frame, tape = sys._getframe(1), current.tape
+    if function is eval or function is exec:
+        if tape.waiting:
+            raise Refusal(f"{function.__name__}() cannot be used in a branch on a parameter. Write the code out.")
+        return function(*arguments, *((frame.f_globals, frame.f_locals) if len(arguments) == 1 else ()))
+    if arguments and function is vars:
+        return get_attribute(arguments[0], "__dict__")
+    if arguments:
+        checking.used(get_attribute(arguments[0], "__dict__", None), checking.ITERATION)
+        return dir(*arguments)
+    variables = {name: value for name, value in frame.f_locals.items() if not name.startswith("__")}
+    if tape.branched:
+        reason = "A branch on a parameter decides which variables are set. Name those that you want."
+        if function is dir:
+            raise Refusal(reason)
+        checking.doubt(variables, reason, frozenset({checking.ITEM}))
+    return sorted(variables) if function is dir else variables
+
+
+def matched(subject: Any, classes: tuple[Any, ...], truth: bool) -> Any:
+    """Return the subject of a `match` whose patterns have these classes and, if `truth`, True or False.
+
+    Other patterns compare with ==, which a symbol refuses by itself.
+    """
+    for part in reachable([subject]):
+        if type(usable(part)) is Symbol:
+            is_number = any(isinstance(example, classes) for example in examples(part.kind))
+            if is_number or (truth and bool in part.kind):
+                raise Refusal(UNKNOWN + "`match` cannot test it. Use `if` and `elif`.")
+    return subject

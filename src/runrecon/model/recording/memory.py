@@ -1,0 +1,127 @@
+"""The cells that an array shares with its views, and with the arrays that a parameter chooses it for.
+
+In plain Python, `x[i]` and `a if test else b` share memory with what they choose. Where a parameter decides, they
+are copies, each linked to every array that it may be. A write to one is repeated in the others, under the link's
+conditions.
+"""
+
+import weakref
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from runrecon.model.recording import cells as bulk
+from runrecon.model.recording import checking
+from runrecon.model.recording.journal import note
+from runrecon.model.recording.tape import Refusal, current
+
+
+class Link(NamedTuple):
+    """The cell at `own[i]` is the other memory's at `theirs[i]`, if element i of each condition holds."""
+
+    own: np.ndarray
+    other: "weakref.ref[Memory]"
+    theirs: np.ndarray
+    conditions: tuple[np.ndarray, ...]
+
+
+class Memory:
+    """A flat array of cells.
+
+    Attributes:
+        born: The epoch in which it was made. In that one, no other path can see it.
+        shared: It has links, or stands in for a NumPy array, so that a write must be followed up.
+        mixed: It was chosen from arrays of different types, in which a write would be stored differently.
+    """
+
+    __slots__ = ("__weakref__", "born", "cells", "links", "mixed", "numbers", "shared")
+
+    def __init__(self, cells: np.ndarray) -> None:
+        self.cells, self.born = cells.reshape(-1), current.tape.epoch
+        self.numbers: np.ndarray | None = None
+        self.links: tuple[Link, ...] = ()
+        self.shared = self.mixed = False
+
+    def places(self, view: np.ndarray) -> np.ndarray:
+        """Return where each cell of a view is."""
+        if not view.size:
+            return np.zeros(view.shape, np.int64)
+        if self.numbers is None:
+            self.numbers = np.arange(len(self.cells), dtype=np.int64)
+        offset = view.__array_interface__["data"][0] - self.cells.__array_interface__["data"][0]
+        return np.ndarray(view.shape, np.int64, self.numbers, offset // 2, [step // 2 for step in view.strides])
+
+    def write(self, places: np.ndarray, cells: Any) -> None:
+        """Change these cells, in the journal and in every linked memory too."""
+        if self.mixed:
+            raise Refusal(
+                "A parameter decides whether this array holds whole numbers, so it cannot be assigned to. "
+                "Make a copy with runrecon.Indexed first."
+            )
+        self._store(places, cells)
+        checking.changed(self)
+        for other, link in self._linked():
+            hit = np.flatnonzero(np.isin(link.own, places))
+            while len(hit):  # One of their cells may be linked to several of ours.
+                targets, first = np.unique(link.theirs[hit], return_index=True)
+                now, hit = hit[first], np.delete(hit, first)
+                both = partial(bulk.by_element, "logical_and", np.logical_and)
+                same = reduce(both, (condition[now] for condition in link.conditions))
+                other._store(targets, bulk.selected(same, self.cells[link.own[now]], other.cells[targets]))
+                checking.changed(other)
+
+    def link(self, own: np.ndarray, source: "Memory", theirs: np.ndarray, condition: Any) -> None:
+        """Say that these cells of a new memory are those of the source, where the condition holds."""
+        own, theirs, condition = (np.ravel(part) for part in np.broadcast_arrays(own, theirs, condition))
+        links = [Link(own, weakref.ref(source), theirs, (condition,))]
+        for other, link in source._linked():
+            ours, further = _matches(theirs, link.own)
+            if other is not self and len(ours):
+                conditions = condition[ours], *(part[further] for part in link.conditions)
+                links.append(Link(own[ours], link.other, link.theirs[further], conditions))
+        for link in links:
+            if linked := link.other():
+                self.links += (link,)
+                linked.links += (Link(link.theirs, weakref.ref(self), link.own, link.conditions),)
+                self.shared = linked.shared = True
+        self.mixed |= source.mixed
+        checking.follows(self, source)
+
+    def is_linked(self, other: "Memory") -> bool:
+        return any(link.other() is other for link in self.links)
+
+    def _linked(self) -> list[tuple["Memory", Link]]:
+        """Return the links to memories that still exist, and forget the rest."""
+        found = [(other, link) for link in self.links if (other := link.other()) is not None]
+        self.links = tuple(link for _, link in found)
+        return found
+
+    def _store(self, places: np.ndarray, cells: Any) -> None:
+        if current.tape.waiting and self.born is not current.tape.epoch:
+            note(Elements(self, places.ravel()))
+        self.cells[places] = cells
+
+
+@dataclass(eq=False, slots=True)
+class Elements:
+    """Some cells of a memory, as a place in the journal."""
+
+    owner: Memory
+    key: np.ndarray
+
+    def read(self) -> Any:
+        return self.owner.cells[self.key]
+
+    def write(self, value: Any) -> None:
+        self.owner.cells[self.key] = value
+
+
+def _matches(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return every i and j for which a[i] equals b[j]."""
+    order = np.argsort(b, kind="stable")
+    low, high = (np.searchsorted(b, a, side, order) for side in ("left", "right"))  # type: ignore[call-overload]
+    counts = high - low
+    i = np.repeat(np.arange(len(a)), counts)
+    return i, order[np.arange(len(i)) + np.repeat(low - (np.cumsum(counts) - counts), counts)]

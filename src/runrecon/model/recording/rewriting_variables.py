@@ -1,0 +1,156 @@
+"""Rewriting a function so that it knows where a variable that only one side of a branch sets has a value.
+
+    if a < 0:                     __has_k__ = False
+        k = 2                     if a < 0: k = 2; __has_k__ = True
+    return k                      return defined(k, __has_k__, "k")
+
+The flag is merged like any other variable. Only variables that may be read before they are set get one.
+"""
+
+import ast
+from collections.abc import Iterator
+
+from runrecon.model.recording.rewriting_expressions import call, constant, load, placed
+
+_SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
+_SETTING = (ast.Assign, ast.AugAssign, ast.AnnAssign, ast.Delete, ast.For)
+_JUMPS = (ast.Return, ast.Raise, ast.Break, ast.Continue)
+
+
+def own_nodes(node: ast.AST) -> Iterator[ast.AST]:
+    """Yield the nodes of a function, without those of the functions in it."""
+    for child in ast.iter_child_nodes(node):
+        yield child
+        if not isinstance(child, _SCOPES):
+            yield from own_nodes(child)
+
+
+def flag_unset_variables(function: ast.FunctionDef, nodes: list[ast.AST]) -> None:
+    """Rewrite the function, whose own nodes these are, in place."""
+    if not any(isinstance(node, ast.If | ast.While) for node in nodes):
+        return
+    arguments = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    reads = _Reads(_plain_variables(nodes))
+    reads.deleted = {name.id for node in nodes if isinstance(node, ast.Delete) for name in _targets(node)}
+    reads.block(function.body, arguments)
+    if names := {node.id for node in reads.doubtful}:
+        _Flags(names, set(reads.doubtful)).generic_visit(function)
+        function.body[:0] = [placed(_set_flag(name, name in arguments), function) for name in sorted(names)]
+
+
+def _targets(statement: ast.AST) -> list[ast.Name]:
+    """Return the variables that a statement itself sets or deletes."""
+    if not isinstance(statement, _SETTING) or getattr(statement, "value", True) is None:
+        return []
+    found = []
+    waiting = list(statement.targets) if isinstance(statement, ast.Assign | ast.Delete) else [statement.target]
+    while waiting:
+        target = waiting.pop()
+        if isinstance(target, ast.Name):
+            found.append(target)
+        elif isinstance(target, ast.Starred):
+            waiting.append(target.value)
+        elif isinstance(target, ast.Tuple | ast.List):
+            waiting += target.elts
+    return found
+
+
+def _plain_variables(nodes: list[ast.AST]) -> set[str]:
+    """Return the local variables that are set in no other way than by the statements of `_targets`."""
+    targets = {name for node in nodes for name in _targets(node)}
+    names = {name.id for name in targets}
+    for node in nodes:
+        if isinstance(node, ast.Name):
+            if not isinstance(node.ctx, ast.Load) and node not in targets:
+                names.discard(node.id)
+        elif isinstance(node, ast.alias):
+            names.discard(node.asname or node.name.partition(".")[0])
+        elif isinstance(node, (*_SCOPES, ast.ExceptHandler, ast.pattern)):
+            names -= {getattr(node, "name", None), getattr(node, "rest", None)}
+        if isinstance(node, (*_SCOPES, ast.Global, ast.Nonlocal)):
+            names -= {
+                name for part in ast.walk(node) if isinstance(part, ast.Global | ast.Nonlocal) for name in part.names
+            }
+    return names
+
+
+class _Reads:
+    """Finds the reads of these variables that no assignment is sure to have come before."""
+
+    def __init__(self, names: set[str]) -> None:
+        self.names = names
+        self.deleted: set[str] = set()
+        self.doubtful: list[ast.Name] = []
+
+    def block(self, statements: list[ast.stmt], before: set[str]) -> set[str]:
+        """Return the variables that are sure to be set after the statements."""
+        known = set(before)
+        for statement in statements:
+            known = self.statement(statement, known)
+        return known
+
+    def statement(self, node: ast.AST, known: set[str]) -> set[str]:
+        if isinstance(node, _SCOPES):
+            return known
+        assigned = {name.id for name in _targets(node)}
+        after = []
+        for name, part in ast.iter_fields(node):
+            parts = part if isinstance(part, list) else [part]
+            if name in ("body", "orelse", "finalbody"):
+                after.append(self.block(part, known | assigned if name == "body" else known))
+            elif name in ("handlers", "cases"):
+                for each in parts:
+                    self.statement(each, known)
+            else:
+                self.expressions(parts, known)
+        if isinstance(node, ast.AugAssign):
+            self.doubtful += [name for name in _targets(node) if self.is_doubtful(name, known)]
+        if isinstance(node, _JUMPS):
+            return set(self.names)
+        if isinstance(node, ast.If | ast.With):
+            return set.intersection(*after)
+        return known if after else known | assigned
+
+    def expressions(self, parts: list[object], known: set[str]) -> None:
+        for part in parts:
+            if isinstance(part, ast.AST) and not isinstance(part, _SCOPES):
+                for node in (part, *own_nodes(part)):
+                    if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load) and self.is_doubtful(node, known):
+                        self.doubtful.append(node)
+
+    def is_doubtful(self, node: ast.Name, known: set[str]) -> bool:
+        return node.id in self.names and (node.id not in known or node.id in self.deleted)
+
+
+class _Flags(ast.NodeTransformer):
+    def __init__(self, names: set[str], reads: set[ast.Name]) -> None:
+        self.names, self.reads = names, reads
+
+    def visit(self, node: ast.AST) -> ast.AST | list[ast.stmt]:
+        if isinstance(node, (*_SCOPES, ast.pattern)):
+            return node
+        if isinstance(node, ast.Name):
+            return _checked(node) if node in self.reads and isinstance(node.ctx, ast.Load) else node
+        targets = [name for name in _targets(node) if name.id in self.names]
+        self.generic_visit(node)
+        if not targets or not isinstance(node, ast.stmt):
+            return node
+        if isinstance(node, ast.AugAssign):
+            return [placed(ast.Expr(_checked(targets[0])), node), node] if targets[0] in self.reads else node
+        flags = [placed(_set_flag(name.id, not isinstance(node, ast.Delete)), node) for name in targets]
+        if isinstance(node, ast.For):
+            node.body[:0] = flags
+            return node
+        return [node, *flags]
+
+
+def _flag(name: str) -> str:
+    return f"__has_{name}__"
+
+
+def _set_flag(name: str, value: bool) -> ast.stmt:
+    return ast.Assign([ast.Name(_flag(name), ast.Store())], constant(value))
+
+
+def _checked(node: ast.Name) -> ast.expr:
+    return placed(call("defined", load(node.id), load(_flag(node.id)), node.id), node)
