@@ -7,6 +7,7 @@ would have to be compiled anew around each model, once for each place in its lin
 
 import warnings
 from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,22 +15,29 @@ from jax import Array
 
 from runrecon.fitting.surface import Point, Region, unit_scale
 
-TOLERANCE = 1e-11  # L-BFGS-B has converged when an iteration gains less than this share of the objective.
-# It works in the model's own units, as ADMB does. If these many gradients do not bring it to its tolerance, the units
-# are badly matched, and it goes on in units of the Hessian's diagonal.
-UNSCALED_GRADIENTS = 150
-SCALED_GRADIENTS = 1500
+
+class Stopping(NamedTuple):
+    """When one run of L-BFGS-B ends."""
+
+    tolerance: float  # It has converged when an iteration gains less than this share of the objective.
+    gradients: int
+
+
+# L-BFGS-B works in the model's own units, as ADMB does. If the first run uses up its gradients, those units are badly
+# matched, and a second run goes on in units of the Hessian's diagonal, to SciPy's default tolerance.
+UNSCALED = Stopping(1e-11, 150)
+SCALED = Stopping(2.2e-9, 1500)
 
 
 def lbfgsb(region: Region, start: Point) -> Point:
     """The lowest point that L-BFGS-B reaches from `start`, within the region's bounds."""
-    point, exhausted = _run(region, start, np.ones(start.x.size), UNSCALED_GRADIENTS)
+    point, exhausted = _run(region, start, np.ones(start.x.size), UNSCALED)
     if exhausted:
-        point, _ = _run(region, point, unit_scale(region.hessian(point.x).diagonal()), SCALED_GRADIENTS)
+        point, _ = _run(region, point, unit_scale(region.hessian(point.x).diagonal()), SCALED)
     return point
 
 
-def _run(region: Region, start: Point, scale: np.ndarray, most_gradients: int) -> tuple[Point, bool]:
+def _run(region: Region, start: Point, scale: np.ndarray, stopping: Stopping) -> tuple[Point, bool]:
     """The lowest point that one run evaluates, and whether the run used up its gradients."""
     lowest, gradients = start, 0
     lower, upper = region.lower / scale, region.upper / scale
@@ -53,13 +61,13 @@ def _run(region: Region, start: Point, scale: np.ndarray, most_gradients: int) -
         value_and_grad=True,
         method="L-BFGS-B",
         jit=False,
-        maxiter=most_gradients,
-        options={"ftol": TOLERANCE, "gtol": 0.0, "maxfun": most_gradients},
+        maxiter=stopping.gradients,
+        options={"ftol": stopping.tolerance, "gtol": 0.0, "maxfun": stopping.gradients},
     )
     with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
         state = solver.run(start.x / scale, bounds=(lower, upper)).state
     region.steps += int(state.iter_num)
-    return lowest, gradients >= most_gradients
+    return lowest, gradients >= stopping.gradients
 
 
 def _jaxopt() -> ModuleType:
