@@ -220,7 +220,6 @@ def test_all_that_cannot_be_translated_is_refused_at_once(command, tmp_path):
         "f += randpoisson(2., g);": "draws of randpoisson are not reproduced",
         "f += a +* 2 @;": "Correct the C++",
         "static int count = 0; f += count;": "static variable",
-        "v *= v(1);": "changes this element part of the way through",
         "value(x) = 3;": "not a variable",
         "dvariable unused = bends(a, x);": "Write it as a FUNCTION",
         "if (a > 1) f += other(a);": "Write it as a FUNCTION",

@@ -68,7 +68,7 @@ def bridge(
     assembly, par = assemble(read_inputs(model, data, settings)), read_par(admb)
     problem, space = assembly.problem, assembly.problem.space
     layout = layout_of(problem.template)
-    ledger = Ledger(layout.names, notices=list(assembly.notices))
+    ledger = Ledger(layout.names, notices=list(assembly.notices), warnings=list(assembly.warnings))
     table, cor, rep = (
         _beside(Path(admb), suffix, read, ledger)
         for suffix, read in ((".std", read_std), (".cor", read_cor), (".rep", rep_numbers))
@@ -118,7 +118,7 @@ def bridge(
         ledger.fittable = not found.verdict.reasons
         printed = printed_at(problem, space.tied(found.outcome.x))
         ledger.notices = [text for text in ledger.notices if text not in printed.warnings]
-        ledger.warnings += [*found.verdict.reasons, *printed.warnings]
+        ledger.warnings += [*found.verdict.reasons, *found.verdict.warnings, *printed.warnings]
         together = _compare_fits(ledger, problem, theirs, found)
     if std is not None:
         # ADMB's SE means nothing for what the procedure assigns to, nor for a dev_vector beside random effects.

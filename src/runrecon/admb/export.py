@@ -190,7 +190,7 @@ def _dat(assembly: Assembly, layout: Layout, x: np.ndarray) -> str:
     with blaming(inputs.model.path), traced(problem).current(), tempfile.TemporaryDirectory() as folder:
         text = dat_text(layout.write(inputs.table, problem.data, problem.controls, _declared(problem.space)))
         path = Path(folder, "written.dat")
-        path.write_text(text)
+        path.write_text(text, encoding="utf-8")
         try:
             again = assemble(read_inputs(problem.template, path, None)).problem
         except InputError:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from runrecon.admb.conventions import restart_of
 from runrecon.compiling.devices import find_devices
 from runrecon.compiling.fingerprint import versions
 from runrecon.compiling.indices import check_indices
@@ -24,6 +25,7 @@ from runrecon.results.aic import integrating
 from runrecon.results.exhibits import exhibits_of, has_exhibits, normal_draws
 from runrecon.results.fit import Fit
 from runrecon.results.opening import DataSource, StartSource, open_model
+from runrecon.results.ported import as_admb_prints, without_dev_penalty
 from runrecon.results.ties import with_ties
 from runrecon.stock.covariance import escapement_covariance
 from runrecon.stock.origin import roles_of
@@ -56,13 +58,13 @@ def fit(
     Raises:
         InputError: The template, data or settings cannot be used, or there is no such device.
     """
-    return fit_assembly(open_model(model, data, settings, start), find_devices(device)[0])[0]
+    return without_dev_penalty(fit_assembly(open_model(model, data, settings, start), find_devices(device)[0])[0])
 
 
 def fit_assembly(assembly: Assembly, device: Any) -> tuple[Fit, Optimum]:
     problem, model, table = assembly.problem, assembly.inputs.model, assembly.inputs.table
     with blaming(model.path), jax.enable_x64(True), single_threaded_blas():
-        found = fit_from_start(problem, device, assembly.cross_check)
+        found = fit_from_start(problem, device, assembly.cross_check, restart_of(problem))
         trace = traced(problem)
         check_indices(trace, problem, found.outcome.x, device)
         stated = subjects(problem, device)
@@ -104,6 +106,7 @@ def fit_assembly(assembly: Assembly, device: Any) -> tuple[Fit, Optimum]:
         _tables=with_ties(tables, problem.space) | further,
         _origin=(assembly, found),
     )
+    result = as_admb_prints(result, assembly, found)
     return _with_exhibits(result, assembly, outcome.x) if result.converged and has_exhibits(assembly) else result, found
 
 

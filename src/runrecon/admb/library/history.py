@@ -15,6 +15,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 
+from runrecon.admb.library import doubts
 from runrecon.admb.library.carrying import USUAL_EVALUATIONS, choose, count_evaluations
 from runrecon.admb.library.objects import Objects
 from runrecon.admb.library.replay import UNDEFINED, Point, Replay, Sections, near
@@ -67,7 +68,8 @@ def _examine(trials: Trials) -> History:
     if stale or trials.sections.between:
         _follow(trials, history, stale)
     if not (history.warnings or history.refusal):
-        _look_far(trials, history)
+        with doubts.collected([]):  # What happens only far from the starts calls for no notice.
+            _look_far(trials, history)
     return history
 
 

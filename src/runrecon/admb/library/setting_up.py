@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from runrecon.admb.dat import Dat, DatError
+from runrecon.admb.library import doubts
 from runrecon.admb.library.arrays import ARRAYS
 from runrecon.admb.library.copying import copied_declarations
 from runrecon.admb.library.files import Files
@@ -110,7 +111,7 @@ class Setup:
         m = _Declaring(Run(argv, files, numbered=self.numbered))
         m.global_parfile = files.open(f"{self.name}.pin")
         for section in self.sections:
-            with plainly(section):
+            with doubts.collected(notices), plainly(section):
                 section(m)
         if m.global_parfile:
             notices.append(f"As in ADMB, the starts and fixed values are from {m.global_parfile.opened().path}.")
@@ -118,7 +119,8 @@ class Setup:
         m._run.files = None
         observed = {name: item for name, item in vars(m).items() if isinstance(item, Observations)}
         others = {name: item for name, item in vars(m).items() if name not in observed}
-        found = examine(Frozen(others).thawed(observed), self.fitting)
+        with doubts.collected(notices):
+            found = examine(Frozen(others).thawed(observed), self.fitting)
         m._run.assigned, m._run.carried = found.assigned, found.carried
         warnings = (*found.warnings, *copied_declarations(m._run, Code(*self.sections, *self.fitting)))
         notices += [*found.notices, *warnings]
