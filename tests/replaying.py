@@ -73,7 +73,7 @@ def compare(source, points, **names):
         try:
             with np.errstate(all="ignore"):
                 expected.append(float(from_text(source, **names)(*point)))
-        except (InputError, ArithmeticError, LookupError, NameError, AssertionError):
+        except (InputError, ArithmeticError, LookupError, NameError, AttributeError, AssertionError):
             expected.append(np.nan)
     try:
         values, failed = replay(from_text(source, **names), points)

@@ -30,15 +30,28 @@ class Handlers:
 
     def __enter__(self) -> None:
         current.tape.handlers.append(self)
-        expected = issubclass(AttributeError, self.handled) and not issubclass(Exception, self.handled)
-        if expected and current.tape.one_sided:
-            raise Refusal("A branch on a parameter decides which attributes are set. Set them before the branch.")
+        self.count = current.tape.count
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: TracebackType | None) -> None:
         current.tape.handlers.pop()
         if isinstance(error, self.caught) and current.tape.waiting != self.waiting:
             message = f"An error in a branch on a parameter cannot be caught outside it: {error}. {_REMEDY}"
             raise Refusal(message).with_traceback(trace)
+        if isinstance(error, self.handled) and _comes_of_recording(error):
+            raise Refusal(f"This cannot be recorded: {error}").with_traceback(trace)
+        expected = issubclass(FloatingPointError, self.handled) and not issubclass(ZeroDivisionError, self.handled)
+        if expected and current.tape.count != self.count:
+            raise Refusal(f"Arithmetic on the parameters raises no FloatingPointError here. {_REMEDY}")
+
+
+def _comes_of_recording(error: BaseException | None) -> bool:
+    """Whether plain numbers would not have given this error."""
+    if isinstance(error, AttributeError):
+        plain = {"Symbol": (np.float64, int), "Indexed": (np.ndarray,)}.get(type(error.obj).__name__, ())
+        return any(hasattr(kind, error.name or "") for kind in plain)
+    text = str(error)
+    as_of_any_number = any(phrase in text for phrase in ("has no len()", "iterable", "not subscriptable"))
+    return isinstance(error, TypeError) and ("Symbol" in text or "Indexed" in text) and not as_of_any_number
 
 
 class Managed:

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from runrecon.model.recording.catching import may_raise
 from runrecon.model.recording.reaching import INERT, is_view, reachable
-from runrecon.model.recording.symbols import UNKNOWN
-from runrecon.model.recording.tape import AS_TEXT, Refusal, current
+from runrecon.model.recording.symbols import UNKNOWN, Symbol
+from runrecon.model.recording.tape import AS_TEXT, Refusal, current, is_ours
 
 # The uses of a value. That of an attribute is a dot and its name.
 ITEM, CONTAINS, LENGTH, SUM, ITERATION, OPERAND, CONTENTS = "[]", "in", "len", "sum", "for", "+", "contents"
@@ -125,10 +126,24 @@ def _closure(start: Iterable[Choice], direction: str) -> set[Choice]:
     return found
 
 
+def defined(value: Any, has_value: Any, name: str, error: type = UnboundLocalError) -> Any:
+    """Return the value of a variable or attribute. Where a branch has left it without one, the results are NaN."""
+    if type(has_value) is Symbol:
+        may_raise(error, f"Reading {name}")
+        message = f"{name} has no value here, as a branch on a parameter passed it by. Give it one beforehand."
+        current.tape.fail(message, (has_value == 0).cell)
+    return value
+
+
+def attribute_read(owner: Any, name: str) -> Any:
+    """Return the owner, if reading this attribute of it gives what plain Python would."""
+    return defined(used(owner, f".{name}"), current.tape.one_sided.get((id(owner), name)), name, AttributeError)
+
+
 def used(value: Any, use: str) -> Any:
     """Return the value, if this use of it gives what plain Python would."""
     tape = current.tape
-    if type(value) in INERT or not (tape.doubts or tape.printed):
+    if type(value) in INERT or not (tape.doubts or tape.printed) or is_ours(tape.frame.f_globals):
         return value
     if use == CONTENTS or (use == CONTAINS and not isinstance(value, dict)) or is_view(value):
         for part in reachable([value]):

@@ -22,6 +22,7 @@ COUNTED_PASSES = 1000  # Of one whose test also has a plain bound, as in `while 
 
 SKIP, TAKE, BOTH = range(3)
 RETURN = 0  # The label of a function's end
+RESULT = "__result__"  # The variable that holds what it returns
 
 
 class Call:
@@ -56,8 +57,8 @@ class Call:
             self.leave(label)
         return self.arrive(-label, names)
 
-    def leave(self, label: int, result: Any = None) -> None:
-        self.waiting.setdefault(label, []).append(paths.set_aside({**self.frame.f_locals, "": result}))
+    def leave(self, label: int) -> None:
+        self.waiting.setdefault(label, []).append(paths.set_aside(dict(self.frame.f_locals)))
         self.live = False
 
     def arrive(self, label: int, names: tuple[str, ...]) -> list[Any]:
@@ -68,10 +69,12 @@ class Call:
             self.live = True
         return [values.get(name, MISSING) for name in names]
 
-    def finish(self) -> Any:
+    def finish(self, label: int, names: tuple[str, ...]) -> list[Any]:
+        """Take up the paths that have returned. The present one, if it runs off the end, returns None."""
         if self.live:
-            self.leave(RETURN)
-        return self.arrive(RETURN, ("",))[0]
+            self.leave(label)
+            self.waiting[label][-1].values[RESULT] = None
+        return self.arrive(label, names)
 
     def undivided(self) -> None:
         if self.waiting:
@@ -144,15 +147,6 @@ def raises(kind: Any, statement: str) -> bool:
     An InputError is about the template or its data, so it is always raised.
     """
     return kind is InputError or catching.raises(kind, f"The model stops here, with {statement}.")
-
-
-def defined(value: Any, has_value: Any, name: str) -> Any:
-    """Return a variable's value. Where a branch has left it without one, the results are NaN."""
-    if type(has_value) is Symbol:
-        catching.may_raise(UnboundLocalError, f"Reading {name}")
-        message = f"{name} has no value here, as a branch on a parameter passed it by. Give it one beforehand."
-        current.tape.fail(message, negation(has_value).cell)
-    return value
 
 
 def begin(test: Any) -> bool:

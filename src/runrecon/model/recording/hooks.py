@@ -15,11 +15,10 @@ import numpy as np
 
 from runrecon.model.recording import effects, identity
 from runrecon.model.recording.catching import Handlers, managed  # noqa: F401
-from runrecon.model.recording.checking import summands, used  # noqa: F401
+from runrecon.model.recording.checking import attribute_read, defined, summands, used  # noqa: F401
 from runrecon.model.recording.flow import (  # noqa: F401
     Call,
     begin,
-    defined,
     each,
     end,
     goes_on,
@@ -179,7 +178,7 @@ def _with_callbacks(function: Callable[..., Any], /, *arguments: Any, **options:
 
 
 def _constructed(kind: type, initial: Any, /, *arguments: Any, **options: Any) -> Any:
-    made: Any = object.__new__(kind)
+    made: Any = fresh(object.__new__(kind))
     initial(made, *arguments, **options)
     return made
 

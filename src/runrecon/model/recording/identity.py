@@ -12,6 +12,7 @@ import numpy as np
 
 from runrecon.model.recording import checking
 from runrecon.model.recording.kinds import examples
+from runrecon.model.recording.merging import chosen
 from runrecon.model.recording.reaching import INERT, reachable
 from runrecon.model.recording.symbols import NUMBERS, SCALARS, UNKNOWN, Symbol, Unusable
 from runrecon.model.recording.tape import Refusal, current
@@ -93,9 +94,9 @@ def identity_of(value: Any) -> int:
     return id(value)
 
 
-def has_attribute(owner: Any, name: str) -> bool:
-    if (id(usable(owner)), name) in current.tape.one_sided:
-        raise Refusal(f"A branch on a parameter decides whether {name} is set. Give it a value before the branch.")
+def has_attribute(owner: Any, name: str) -> Any:
+    if type(is_set := current.tape.one_sided.get((id(usable(owner)), name))) is Symbol:
+        return is_set
     if type(owner) is Symbol:
         return _agreed(lambda example: hasattr(example, name), owner) if name.startswith("_") else _numeric(owner, name)
     return hasattr(owner, name)
@@ -109,11 +110,12 @@ def _numeric(symbol: Symbol, name: str) -> bool:
 def get_attribute(owner: Any, name: str, *default: Any) -> Any:
     if name == "__class__":
         return type_of(owner) if type(usable(owner)) is Symbol else owner.__class__
-    current.tape.suspect |= name == "__dict__"  # Only a recording with checks can tell which attributes are set.
+    if default and type(is_set := current.tape.one_sided.get((id(owner), name))) is Symbol:
+        return chosen(is_set.cell, getattr(owner, name), default[0], name)
     if current.tape.checked:
-        checking.used(owner, f".{name}")
-    if default and (type(owner) is Symbol or (id(owner), name) in current.tape.one_sided):
-        return getattr(owner, name) if has_attribute(owner, name) else default[0]
+        checking.attribute_read(owner, name)
+    if default and type(owner) is Symbol and not has_attribute(owner, name):
+        return default[0]
     return getattr(owner, name, *default)
 
 

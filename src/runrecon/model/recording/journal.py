@@ -57,8 +57,8 @@ class Attribute:
 
 @dataclass(eq=False, slots=True)
 class Global:
-    owner: dict[str, Any]
-    key: str
+    owner: dict[Any, Any]
+    key: Any
 
     def read(self) -> Any:
         return self.owner.get(self.key, MISSING)
@@ -172,7 +172,7 @@ def new_epoch() -> None:
 
 
 def fresh(value: Any) -> Any:
-    """A container that was just made needs no journal, as no other path can see it."""
+    """An object that was just made needs no journal, as no other path can see it."""
     if current.tape.waiting:
         current.tape.noted.add(id(value))
     return value
@@ -245,6 +245,11 @@ def changing_item(owner: Any, in_place: bool = False) -> Any:
 
 def changing_attribute(owner: Any, name: str, in_place: bool = False) -> Any:
     tape = current.tape
+    if tape.one_sided and (id(owner), name) in tape.one_sided:
+        if in_place:
+            checking.attribute_read(owner, name)
+        changing_global(tape.one_sided, (id(owner), name))
+        tape.one_sided[id(owner), name] = True
     if tape.waiting:
         kind = type(owner)
         if package_of(kind) in LIBRARIES:
@@ -253,7 +258,8 @@ def changing_attribute(owner: Any, name: str, in_place: bool = False) -> Any:
         computed = hasattr(descriptor, "__set__") and type(descriptor) not in _STORED
         if computed or type(kind.__setattr__) is FunctionType:
             return _changing_anything_in(owner)
-        note(Attribute(owner, name))
+        if id(owner) not in tape.noted or isinstance(owner, CONTAINERS):
+            note(Attribute(owner, name))
     if in_place and (tape.waiting or tape.stand_ins):
         changing(Attribute(owner, name).read())
     return owner
@@ -275,7 +281,7 @@ def _refuse_in_branch(owner: Any) -> None:
         )
 
 
-def changing_global(namespace: dict[str, Any], name: str) -> None:
+def changing_global(namespace: dict[Any, Any], name: Any) -> None:
     if current.tape.waiting:
         note(Global(namespace, name))
 

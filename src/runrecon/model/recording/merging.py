@@ -54,8 +54,9 @@ def chosen(test: complex, a: Any, b: Any, name: str) -> Any:
 
 
 def _unusable(name: str) -> Unusable:
+    shown = "the result" if name in ("", "__result__") else name
     return Unusable(
-        f"After the branch on a parameter in line {current.tape.place()[1]}, {name or 'the result'} would be one "
+        f"After the branch on a parameter in line {current.tape.place()[1]}, {shown} would be one "
         "of two things that cannot be merged. Both sides must leave a number, or an array with the same indices."
     )
 

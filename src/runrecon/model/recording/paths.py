@@ -6,6 +6,7 @@ and its place in the journal. Where two paths meet again, whatever differs betwe
 
 import sys
 from dataclasses import dataclass
+from types import CellType
 from typing import Any
 
 import numpy as np
@@ -85,8 +86,10 @@ def _merged(path: Path, values: dict[str, Any], names: tuple[str, ...], test: co
         found = [place.read() for place in places] + [variables.get(name, MISSING) for name in differing]
         return [Seen(value, value._cells.copy()) if isinstance(value, Indexed) else value for value in found]
 
-    own = read(values)
+    one_sided = current.tape.one_sided
+    own, own_flags = read(values), dict(one_sided)
     journal.go_to(path.journal)
+    flags = (dict(one_sided), own_flags)[::order]
     pairs = list(zip(*(read(path.values), own)[::order], strict=True))
     journal.go_to(parting)
     for number, (place, (a, b)) in enumerate(zip(places, pairs, strict=False)):
@@ -96,8 +99,8 @@ def _merged(path: Path, values: dict[str, Any], names: tuple[str, ...], test: co
             value = chosen_contents(test, place, a, b)
         else:
             value = chosen(test, a, b, place.key)
-            if (a is MISSING) != (b is MISSING):
-                _set_on_one_side(place)
+            if isinstance(place, Attribute) and (one_sided or a is MISSING or b is MISSING):
+                _merge_whether_set(test, place, (a, b), flags)
         journal.note(place)
         place.write(value)
     return values | {
@@ -105,10 +108,16 @@ def _merged(path: Path, values: dict[str, Any], names: tuple[str, ...], test: co
     }
 
 
-def _set_on_one_side(place: Place) -> None:
-    tape = current.tape
-    tape.one_sided[id(place.owner), place.key] = place.owner
-    if isinstance(place, Attribute) and tape.checked and hasattr(place.owner, "__dict__"):
+def _merge_whether_set(test: complex, place: Attribute, values: tuple[Any, Any], flags: Any) -> None:
+    """Keep track of where an attribute is set, given its values and the earlier record of that on each side."""
+    tape, key = current.tape, (id(place.owner), place.key)
+    a, b = (value is not MISSING and known.get(key, True) for value, known in zip(values, flags, strict=True))
+    if isinstance(place.owner, CellType) or (a is b and key not in tape.one_sided):
+        return
+    journal.changing_global(tape.one_sided, key)
+    tape.one_sided[key] = chosen(test, a, b, place.key)
+    tape.kept.append(place.owner)
+    if a is not b and hasattr(place.owner, "__dict__"):
         reason = f"A branch on a parameter decides whether {place.key} is set. Give it a value before the branch."
         checking.doubt(vars(place.owner), reason, frozenset({checking.ITEM}))
 
@@ -120,7 +129,7 @@ def _distinct(places: list[Place]) -> list[Any]:
     for place in places:
         if isinstance(place, Elements):
             elements.setdefault(place.owner, []).append(place.key)
-        elif not isinstance(place, State):
+        elif not isinstance(place, State) and place.owner is not current.tape.one_sided:
             others[id(place.owner), place.key] = place
     keys = (keys[0] if len(keys) == 1 else np.unique(np.concatenate(keys)) for keys in elements.values())
     return [*map(Elements, elements, keys), *others.values()]

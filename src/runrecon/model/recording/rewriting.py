@@ -19,7 +19,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from runrecon.model.recording.flow import BOTH, RETURN, TAKE
+from runrecon.model.recording.flow import BOTH, RESULT, RETURN, TAKE
 from runrecon.model.recording.rewriting_expressions import Expressions, call, constant, load, placed
 from runrecon.model.recording.rewriting_uses import Uses
 from runrecon.model.recording.rewriting_variables import flag_unset_variables, own_nodes
@@ -60,6 +60,12 @@ def _assign(name: str, value: ast.expr) -> ast.Assign:
 
 def _is_bound(test: ast.expr) -> bool:
     return isinstance(test, ast.Compare) and isinstance(test.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+
+
+def _captured(nodes: list[ast.AST]) -> set[str]:
+    """Return the names that the closures among a function's nodes use. Those outlive the function's call."""
+    closures = [x for x in nodes if isinstance(x, ast.FunctionDef | ast.Lambda | ast.ClassDef | ast.GeneratorExp)]
+    return {part.id for closure in closures for part in ast.walk(closure) if isinstance(part, ast.Name)}
 
 
 def _raised(node: ast.Raise) -> ast.expr | None:
@@ -115,14 +121,17 @@ class Rewriter(Expressions):
                 function.shared |= dict.fromkeys(part.names, type(part))
         if not self.ours and not function.generator:
             flag_unset_variables(node, nodes)
+        captured = _captured(nodes)
         outer, self.function = self.function, function
         with self.scope(inside=True):
             body = self.block(node.body)
+            captured &= self.assigned
+        finish = self.taking("finish", RETURN, captured | {RESULT})
         self.function = outer
         if function.generator:
             node.body = body
             return node
-        body.append(_if(_state("waiting"), ast.Return(_at("finish"))))
+        body.append(_if(_state("waiting"), finish, ast.Return(load(RESULT))))
         frame = _assign(CALL, call("Call")), ast.Try(body, [], [], [ast.Expr(_at("exit"))])
         node.body = [placed(statement, node) for statement in frame]
         return node
@@ -233,12 +242,12 @@ class Rewriter(Expressions):
             node.body += [arrival(label + 1), _if(_state("live"), otherwise=[ast.Break()])]
         return [node, arrival(label)] if label in jumps else [node]
 
-    def jump(self, node: ast.stmt, label: int, *result: ast.expr) -> Any:
+    def jump(self, node: ast.stmt, label: int) -> Any:
         function = self.function
         if function.tries and (label == RETURN or function.tries[-1] == len(function.loops)):
             return [ast.Expr(_at("undivided")), node]
         function.jumps.add(label)
-        return _if(_state("waiting"), ast.Expr(_at("leave", label, *result)), otherwise=[node])
+        return _if(_state("waiting"), ast.Expr(_at("leave", label)), otherwise=[node])
 
     def visit_Break(self, node: ast.Break) -> Any:
         return self.jump(node, self.function.loops[-1])
@@ -247,8 +256,8 @@ class Rewriter(Expressions):
         return self.jump(node, self.function.loops[-1] + 1)
 
     def visit_Return(self, node: ast.Return) -> list[ast.stmt]:
-        result = _assign("__result__", self.visit(node.value) if node.value else constant(None))
-        jump = self.jump(ast.Return(load("__result__")), RETURN, load("__result__"))
+        result = _assign(RESULT, self.visit(node.value) if node.value else constant(None))
+        jump = self.jump(ast.Return(load(RESULT)), RETURN)
         return [result, *(jump if type(jump) is list else [jump])]
 
     def visit_Raise(self, node: ast.Raise) -> ast.stmt:

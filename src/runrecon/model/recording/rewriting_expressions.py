@@ -128,7 +128,7 @@ class Expressions(ast.NodeTransformer):
             return node
         self.generic_visit(node)
         if isinstance(node.ctx, ast.Load):
-            if getattr(node, "attr", None) in ("__class__", "__dict__") and not self.ours:
+            if getattr(node, "attr", None) == "__class__" and not self.ours:
                 return placed(call("get_attribute", node.value, node.attr), node)
         elif isinstance(node, ast.Attribute):
             node.value = placed(call("changing_attribute", node.value, self.mangled(node.attr), in_place), node)

@@ -53,6 +53,9 @@ class Uses(ast.NodeTransformer):
             node.args = [placed(call("summands", self.visit(values.value)), values)]
             return node
         self.generic_visit(node)
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Load):
+            node.value = placed(call("attribute_read", node.value, node.attr), node)
+            return node
         for name, use in _uses(node).items():
             setattr(node, name, _checked(getattr(node, name), use))
         if isinstance(node, ast.Dict):

@@ -120,7 +120,8 @@ class Tape:
         self.tracers: tuple[Any, Any] | None = None  # The trace functions for inside a branch, and outside
         self.doubts: dict[int, Any] = {}  # By id, the objects that are not as plain Python would have them
         self.stand_ins: dict[int, Any] = {}  # By id, the containers that a branch chose from, and the results
-        self.one_sided: dict[tuple[int, str], Any] = {}  # By owner's id and name, the attributes set on one side
+        self.one_sided: dict[tuple[int, str], Any] = {}  # By owner's id and name, where an attribute is set
+        self.kept: list[Any] = []  # Those owners, so that their ids stay their own
         self.stateful: dict[int, Any] = {}  # By id, the iterators and the like that a branch has used
         self.printed = False  # A symbol has been turned into text.
 
@@ -178,7 +179,7 @@ class Tape:
 
     def needs_checks(self) -> bool:
         """Whether this recording can be trusted only once it has been made again with checks."""
-        return not self.checked and bool(self.doubts or self.printed or (self.suspect and self.branched))
+        return not self.checked and bool(self.doubts or self.kept or self.printed or (self.suspect and self.branched))
 
     def place(self) -> tuple[str, int]:
         """Return the file and line of the template that is being run."""
