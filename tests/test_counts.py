@@ -105,7 +105,7 @@ def test_the_command_on_a_sheet_and_a_tidy_table(command, tmp_path):
     ("old", "new", "message"),
     [
         ("2-Jul,1,3", "2-Jul,1,3O", "Row 5, column Period 1: '3O' is not a number"),
-        ("2-Jul,1,3", "2-Jul,1,-999", "-999 is below -90"),
+        ("2-Jul,1,3", "2-Jul,1,-999", "-999 looks like a code"),
         ("2-Jul,1", "2-Jul,4", "column Shift: 4 is above 3"),
         ("2-Jul,1", "1-Jul,1", "Row 5: an earlier row has the same date, shift"),
         ("2-Jul,1", "32-Jul,1", "'32-Jul' is not a date"),
@@ -140,7 +140,7 @@ def test_the_agency_s_visual_days(river, name, species, agency):
 @given(st.dates(datetime.date(1970, 1, 1), datetime.date(2060, 1, 1)), st.times())
 def test_dates_and_times_as_they_are_written(day, time):
     for form in "%Y-%m-%d", "%Y%m%d", "%d-%b", "%B %d, %Y", "%d-%b-%y", "%d.%m.%Y", "%Y-%m-%d 00:00:00":
-        assert Calendar().read(day.strftime(form), day.year) == day
+        assert Calendar.of([day.strftime(form)]).read(day.strftime(form), day.year) == day
     for form, settling in ("%m/%d/%Y", "7/13/2024"), ("%d/%m/%Y", "13/7/2024"):
         assert Calendar.of([day.strftime(form), settling]).read(day.strftime(form), None) == day
     assert Calendar().read(str((day - datetime.date(1899, 12, 30)).days), None) == day

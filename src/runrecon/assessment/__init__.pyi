@@ -1,3 +1,4 @@
+from .ages import total_ages as total_ages
 from .broods import Brood as Brood
 from .broods import brood as brood
 from .forecasting import Forecast as Forecast

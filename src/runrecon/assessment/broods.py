@@ -1,6 +1,5 @@
 """The brood table: each year's run, shared out by age among the years in which it was spawned."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -8,36 +7,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from runrecon.assessment.ages import total_age
+from runrecon.assessment.compositions import read_compositions
 from runrecon.assessment.naming import Names
 from runrecon.assessment.runs import RunsSource, read_runs
-from runrecon.errors import InputError, listing, refuse
-from runrecon.tables.columns import Columns
+from runrecon.errors import InputError
 from runrecon.tables.layout import aligned, spans
 from runrecon.tables.reading import TableSource
 from runrecon.tables.sources import noting_sources
-from runrecon.tables.table import BareTable
 from runrecon.tables.tabled import Tabled
-from runrecon.tables.validation import read_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 NEGLIGIBLE = 0.001  # A brood is complete once the ages still out have made up less than this share of past runs.
-SLACK = 0.02  # How far a composition's sum may be from the whole
-PATTERNS = (
-    "H.#.#",
-    "E.#.#",
-    "#.#",
-    "X#.#",
-    "(#.#)",
-    "age #.#",
-    "age_#.#",
-    "age#.#",
-    "age.#.#",
-    "age-#.#",
-    "X.#.#.",
-    "#,#",
-)
+LEAST_MIXING = 0.01  # The share of the fish that must be of another age for the lines of a stock to mix
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -45,7 +29,7 @@ class Brood(Tabled):
     """What `brood` returns.
 
     Attributes:
-        brood: A row for each brood year: `escapement`, the returns of each age as `age_1.3` and so on, their sum
+        brood: A row for each brood year: `escapement`, the returns of each age as `age_1.3` or `age_5`, their sum
             so far as `returned`, whether the brood is `complete`, and if so its `recruits` and
             `recruits_per_spawner`. A return that has not been seen is NaN, never zero.
         log_covariance: From a fit, the covariance of the logs of the escapements and recruits, named as
@@ -77,25 +61,21 @@ class Brood(Tabled):
         return {"recruits-per-spawner": self.figure()}
 
 
-def total_age(age: str) -> int:
-    """A fish of European age a.b returns a + b + 1 years after its brood year."""
-    return sum(map(int, age.split("."))) + 1
-
-
 @noting_sources
-def brood(runs: RunsSource, ages: TableSource, *, columns: Names = None) -> Brood:
+def brood(runs: RunsSource, ages: TableSource, *, columns: Names = None, age_notation: str | None = None) -> Brood:
     """Returns by age, recruits and recruits per spawner.
 
     Args:
         runs: A fit, its folder, or a table with `year`, `run` and `escapement`.
         ages: By `Year`, either the compositions of the harvest (`H.1.3`, ...) and the escapement (`E.1.3`, ...), or
-            that of the whole run (`1.3`, ...). They are percentages or proportions, and are used as they are.
+            that of the whole run (`1.3` or `age5`, ...). Percentages and proportions are used as they are, and
+            numbers of fish are divided by their sum.
         columns: The table's own name for a column of `runs`, as in {"escapement": "S"}.
+        age_notation: "european", "gilbert-rich" or "total". By default the names tell, with a warning if in doubt.
     """
     given = read_runs(runs, with_escapement=True, columns=columns)
-    declared = [Columns([], "share of this age", pattern=form, maximum=100) for form in PATTERNS]
-    table = read_table(ages, declared, "Year", percents=True)
-    parts, run, escapement = _compositions(table), given.table["run"], given.table["escapement"]
+    aged = read_compositions(ages, age_notation)
+    parts, run, escapement = aged.parts, given.table["run"], given.table["escapement"]
     fish = {"": run, "H": run - escapement, "E": escapement}
     by_age = [
         shares.reindex(run.index).mul(fish[part], axis=0).mask(fish[part] == 0, 0.0, axis=0)
@@ -103,14 +83,31 @@ def brood(runs: RunsSource, ages: TableSource, *, columns: Names = None) -> Broo
     ]
     returns = sum(by_age[1:], by_age[0])
     if (unaged := returns.isna().any(axis=1)).all():
-        raise InputError(f"{table.source} has no composition for any year of the runs, {spans(run.index.tolist())}.")
-    table.notices += [f"There is no age composition for {spans(run.index[unaged].tolist())}."] * bool(unaged.any())
+        raise InputError(f"{aged.source} has no composition for any year of the runs, {spans(run.index.tolist())}.")
+    notices = given.notices + aged.notices
+    if unaged.any():
+        notices.append(f"There is no age composition for {spans(run.index[unaged].tolist())}.")
     by_brood = pd.DataFrame(
         {age: returns[age].reindex(run.index + total_age(age)).to_numpy() for age in returns.columns}, run.index
     )
-    result = totals(by_brood, escapement, returns.sum() / returns.sum().sum())
+    usual = returns.sum() / returns.sum().sum()
+    result = totals(by_brood, escapement, usual)
     covariance = None if given.covariance is None else _log_covariance(result, parts, given.covariance)
-    return Brood(brood=result, log_covariance=covariance, notices=given.notices + table.notices)
+    warnings = given.warnings + aged.warnings + _separate_lines(usual, run.index)
+    return Brood(brood=result, log_covariance=covariance, notices=notices, warnings=warnings)
+
+
+def _separate_lines(usual: pd.Series, years: pd.Index) -> list[str]:
+    """Return a warning if all fish return at one age, and the years are those of more than one line."""
+    by_total = usual.groupby(lambda age: total_age(str(age))).sum()
+    age = int(by_total.index[by_total.argmax()])
+    if by_total.max() < 1 - LEAST_MIXING or (years % age).nunique() == 1:
+        return []
+    lines = "the odd and the even years" if age == 2 else f"years that are not a multiple of {age} apart"
+    return [
+        f"The fish all return at age {age}, so {lines} are separate lines that do not mix. One curve or goal for "
+        "them all may suit none. To fit a line alone, give a table of only its years."
+    ]
 
 
 def _log_covariance(result: pd.DataFrame, parts: dict[str, pd.DataFrame], escapements: pd.DataFrame) -> pd.DataFrame:
@@ -140,40 +137,3 @@ def totals(by_brood: pd.DataFrame, escapement: pd.Series, usual: pd.Series) -> p
     }
     table = pd.concat([escapement.rename("escapement"), by_brood.add_prefix("age_"), pd.DataFrame(ends)], axis=1)
     return table.rename_axis("brood_year").reset_index()
-
-
-def _compositions(table: BareTable) -> dict[str, pd.DataFrame]:
-    """Proportions by year and age, for "H" and "E" or for the whole run, "". A year without any is all NaN."""
-    columns: dict[str, dict[str, np.ndarray]] = {}
-    for name, values in table.columns.items():
-        part, age = (
-            name[0].upper() if name[:2] in ("h.", "e.") else "",
-            re.findall(r"\d\.\d", name.replace(",", "."))[0],
-        )
-        if columns.setdefault(part, {}).setdefault(age, values) is not values:
-            table.faults.append(f"Age {age} has two columns. Remove one.")
-    if set(columns) not in ({""}, {"H", "E"}):
-        found = listing(table.columns, 6) or "none"
-        raise InputError(
-            f"{table.source} needs columns such as H.1.3 and E.1.3, or else such as 1.3 alone. It has {found}."
-        )
-    ages = sorted({age for part in columns.values() for age in part}, key=lambda age: (total_age(age), age))
-    parts = {}
-    for part, by_age in columns.items():
-        shares = pd.DataFrame(by_age, index=list(table.rows)).reindex(columns=ages).fillna(0.0)
-        sums = shares.sum(axis=1).where(lambda sums: sums > 0)
-        whole = (sums > 10).map({True: 100.0, False: 1.0})
-        off = (sums / whole - 1).abs()
-        for year, total in sums[off > SLACK].items():
-            table.faults.append(
-                f"Year {year}: the {part or 'age'} columns sum to {total:.4g}, not to 100 or 1. Check that no "
-                "age is missing."
-            )
-        table.note(
-            off > 0.005,
-            f"The sum of the {part or 'age'} columns",
-            "over 0.5% from the whole, and is used as it is",
-        )
-        parts[part] = shares.div(whole, axis=0).mask(sums.isna(), axis=0)
-    refuse(table.source, table.faults)
-    return parts

@@ -111,5 +111,6 @@ def forecast(
         quantiles=pd.DataFrame({"percent_below": PERCENTS, "run": [math.exp(logs.inv_cdf(p / 100)) for p in PERCENTS]}),
         chances=pd.DataFrame({"run": sizes, "percent_above": [100 * (1 - below(size)) for size in sizes]}),
         goal=goal,
+        warnings=given.warnings,
         notices=given.notices + ["Without an escapement goal there is no harvestable surplus."] * (not goal),
     )

@@ -1,7 +1,7 @@
 """Yearly runs and escapements, from a fit, its folder or a plain table."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
@@ -18,7 +18,7 @@ RunsSource = Fit | TableSource
 YEAR = Field(
     "year",
     "one row for each",
-    aliases=["yr", "return year", "run year"],
+    aliases=["yr", "return year", "run year", "calendar year", "sample year", "return.year", "run.year"],
     rule={"whole": True, "maximum": 9999},
     required=True,
 )
@@ -34,6 +34,7 @@ class Runs:
     goal: list[float]
     notices: list[str]
     covariance: pd.DataFrame | None = None  # Of the escapements, by year
+    warnings: list[str] = field(default_factory=list)
 
 
 def read_runs(source: RunsSource, with_escapement: bool, columns: Names = None) -> Runs:
@@ -45,7 +46,8 @@ def read_runs(source: RunsSource, with_escapement: bool, columns: Names = None) 
         return _from_fit(source, "The fit", wanted)
     if saved:
         return _from_fit(load(str(source)), str(source), wanted)
-    fields = [YEAR, Field("run", "total run", aliases=["total run", "total.run"], rule=FISH, required=True)]
+    aliases = ["total run", "total.run", "total return", "total.return"]
+    fields = [YEAR, Field("run", "total run", aliases=aliases, rule=FISH, required=True)]
     if with_escapement:
         fields.append(
             Field(
@@ -80,4 +82,7 @@ def _from_fit(fit: Fit, name: str, wanted: list[str]) -> Runs:
     covariance = pd.DataFrame(list(columns.values()), table.index, table.index) if columns else None
     if covariance is None and "escapement" in wanted:
         lacking.append(f"{name} does not hold the covariance of its escapements. For that, fit it again.")
-    return Runs(name, table[~blank], fit.settings["report"]["goal"], lacking, covariance)
+    # What was assumed or doubted in making the runs holds for whatever is made from them.
+    notices = [f"In the reconstruction: {text}" for text in fit.notices]
+    warnings = [f"In the reconstruction: {text}" for text in fit.warnings]
+    return Runs(name, table[~blank], fit.settings["report"]["goal"], notices + lacking, covariance, warnings)

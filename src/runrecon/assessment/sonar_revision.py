@@ -10,7 +10,7 @@ import pandas as pd
 
 from runrecon import bundled
 from runrecon.assessment.naming import Names, read_named
-from runrecon.assessment.runs import FISH, YEAR, RunsSource, read_runs
+from runrecon.assessment.runs import FISH, YEAR, Runs, RunsSource, read_runs
 from runrecon.assessment.sonar_strata import RIVER, sonar_ratios
 from runrecon.errors import InputError, suggestion
 from runrecon.model.settings import is_number
@@ -124,15 +124,22 @@ def sonar_runs(
             "river's?"
         ): unlike,
     }
+    notices = found.notices + records.notices
+    if strata is None and passage is not None:
+        notices.append("The strata, and so the factor, are the Nushagak River's.")
+    warnings = [text.format(spans(runs.index[where].tolist())) for text, where in remarks.items() if where.any()]
+    comparison = None
+    if model is not None:
+        modelled = read_runs(model, with_escapement=True)
+        comparison = _compared(runs, modelled)
+        notices, warnings = notices + modelled.notices, warnings + modelled.warnings
     return SonarRuns(
         species=species,
         factor=factor,
         runs=runs.reset_index(),
-        comparison=None if model is None else _compared(runs, model),
-        notices=found.notices
-        + records.notices
-        + ["The strata, and so the factor, are the Nushagak River's."] * (strata is None and passage is not None),
-        warnings=[text.format(spans(runs.index[where].tolist())) for text, where in remarks.items() if where.any()],
+        comparison=comparison,
+        notices=notices,
+        warnings=warnings,
     )
 
 
@@ -161,8 +168,8 @@ def _read(source: TableSource, columns: Names) -> Records:
     return records
 
 
-def _compared(runs: pd.DataFrame, model: RunsSource) -> pd.DataFrame:
-    modelled, columns = read_runs(model, with_escapement=True), dict[str, pd.Series]()
+def _compared(runs: pd.DataFrame, modelled: Runs) -> pd.DataFrame:
+    columns: dict[str, pd.Series] = {}
     for name in "run", "escapement":
         sonar, fitted = runs[f"{name}_revised"], modelled.table[name]
         columns |= {

@@ -48,12 +48,15 @@ def forecast(
 @app.command()
 def brood(
     runs: Annotated[Path, typer.Argument(help="A fit's folder, or a table with year, run and escapement.")],
-    ages: Annotated[Path, typer.Argument(help="Age compositions: H.1.3 and E.1.3 and so on, or 1.3 alone.")],
+    ages: Annotated[Path, typer.Argument(help="Shares or numbers by age: 1.3 or age5, or H.1.3 and E.1.3.")],
     column: Column = None,
+    age_notation: Annotated[
+        str | None, typer.Option(help="european, gilbert-rich or total. By default the columns' names tell.")
+    ] = None,
     output: Output = None,
 ) -> None:
     """Make the brood table: returns by age, recruits, and recruits per spawner."""
-    result = runrecon.assessment.brood(runs, ages, columns=_columns(column, "run"))
+    result = runrecon.assessment.brood(runs, ages, columns=_columns(column, "run"), age_notation=age_notation)
     finish(result, output or default_folder("brood"))
 
 

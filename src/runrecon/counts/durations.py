@@ -13,6 +13,7 @@ _UNITS |= dict.fromkeys(("seconds", "secs", "sec", "s"), 1 / 60) | dict.fromkeys
 _LASTING = {"counted", "sampled", "observed", "watched", "operated", "open", "elapsed", "length"}
 _BESIDE = {"count", "counting", "sample", "period", "time", "of", "in", "obs", "total", "operation", "len"}
 _OTHER = {"start", "end", "per", "missed", "lost", "out", "inoperable", "since", "between", "day", "daylight"}
+_CLOCK = re.compile(r"(?:(\d) days?,? )?(\d+):(\d\d)(?::(\d\d))?")
 _ENDS = ("end time", "endtime", "end", "stop time", "stoptime", "stop", "time end", "time stop", "finish", "to")
 
 
@@ -45,7 +46,11 @@ def minutes_of(records: Records, fields: list[Field], unit: float = 1.0) -> pd.S
     header = next(item.aliases[0] for item in fields if item.name == "duration")
     unit = next((_UNITS[word] for word in words(header) if word in _UNITS), unit)
     texts = records.frame["duration"]
-    minutes = texts.map(lambda text: _minutes(text, unit), na_action="ignore").astype(float)
+    # No count lasts hours, so in a column where most are like 10:00 the first number is minutes.
+    clocks = [match for text in texts.dropna() if (match := _CLOCK.fullmatch(text))]
+    over_an_hour = sum(60 * int(match[2]) + int(match[3]) > 60 and not int(match[4] or 0) for match in clocks)
+    minutes_first = unit < 60 and 2 * over_an_hour > len(clocks)
+    minutes = texts.map(lambda text: _minutes(text, unit, minutes_first), na_action="ignore").astype(float)
     for text in texts[texts.notna() & minutes.isna()].unique():
         records.refuse(texts == text, f"{text[:40]!r} in {header} is not a length of time. Write 10 min or 0:10:00.")
     return minutes
@@ -56,14 +61,14 @@ def minutes_to_end(table: pd.DataFrame, start: str) -> pd.Series:
     return ((table["end"].astype(float) - table[start]) % 720).round()
 
 
-def _minutes(text: str, unit: float) -> float | None:
+def _minutes(text: str, unit: float, minutes_first: bool) -> float | None:
     if match := re.fullmatch(r"(\d*[.,]?\d+(?:e[+-]?\d\d?)?) ?([a-z]*)", text):
         scale = (_UNITS | {"": unit, "m": 1.0, "hour": 60.0}).get(match[2])
         # Ten minutes are 0.17 or 0.167 hours.
         return scale and round(float(match[1].replace(",", ".")) * scale, 0 if scale == 60 else 6)
-    if match := re.fullmatch(r"(?:(\d) days?,? )?(\d+):(\d\d)(?::(\d\d))?", text):
+    if match := _CLOCK.fullmatch(text):
         days, first, second, third = (int(part or 0) for part in match.groups())
-        if unit < 60 and first + second / 60 > 1 and not third:  # No count lasts hours, so 10:00 is minutes.
-            return first + second / 60
+        if minutes_first and not third:
+            return 24 * days + first + second / 60
         return 1440 * days + 60 * first + second + third / 60
     return None

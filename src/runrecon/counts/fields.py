@@ -12,7 +12,6 @@ METHODS = ("visual", "weir", "single shift", "sonar", "moving average", "run tim
 VISUAL, WEIR, SINGLE, SONAR, AVERAGE, TIMING, PARTIAL, MISSING = METHODS
 SALMON = {name: name for name in ("chinook", "chum", "sockeye", "coho", "pink", "steelhead")}
 SALMON |= {"king": "chinook", "dog": "chum", "red": "sockeye", "silver": "coho", "humpy": "pink"}
-LEAST_COUNT = -90  # A net count can be negative, but -99 and -999 are codes.
 
 DATE = Field(
     "date",
@@ -35,7 +34,7 @@ LENGTH = Field("length", "length in mm", aliases=["length_mm"], rule={"count": T
 
 
 def count_field(name: str) -> Field:
-    return Field(name, "fish up less fish down", rule={"minimum": LEAST_COUNT, "count": True}, marks=True)
+    return Field(name, "fish up less fish down", rule={"minimum": None, "count": True}, marks=True, net=True)
 
 
 def usual_name(species: str) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from runrecon.counts.daily import by_day, open_daily, read_days, running_totals
 from runrecon.counts.fields import DATE, count_field
-from runrecon.counts.tallies import species_columns, unlisted_as_zero
+from runrecon.counts.tallies import note_negatives, species_columns, unlisted_as_zero
 from runrecon.errors import InputError, listing
 from runrecon.tables.reading import Sheet, TableSource
 from runrecon.tables.records import Field, read_records
@@ -42,6 +42,7 @@ def _by_days(sheet: Sheet, species: str | None, river: str | None) -> tuple[pd.D
         species = offered[0]
         notices.append(f"The counts are those of {species}. --species chooses among {listing(offered)}.")
     records = read_days(sheet, [], None, species, river, marks=False)
+    note_negatives(records)
     notices += unlisted_as_zero(records)
     counts = by_day(records).sum(axis=1, skipna=False)
     dates = pd.DatetimeIndex(counts.index)

@@ -10,7 +10,7 @@ from runrecon.counts.fields import DATE
 from runrecon.counts.labels import cells, column, words
 from runrecon.counts.tallies import Spread, count_columns, read_tallies
 from runrecon.errors import InputError, listing
-from runrecon.tables.dates import has_clock
+from runrecon.tables.dates import clock_of, has_clock
 from runrecon.tables.reading import Sheet
 from runrecon.tables.records import Field, Records
 
@@ -79,6 +79,8 @@ def read_ratings(sheet: Sheet, year: int | None, river: str | None) -> Records:
 
 def _period_columns(sheet: Sheet) -> Spread:
     """Periods 1 to 8 of a shift, or the hours of a day, each with its `offset` in minutes."""
+    if starts := _start_columns(sheet):
+        return starts
     numbered: dict[int, str] = {}
     for name in sheet.header:
         if match := re.fullmatch(r"(?i)(?:period|hour|hr|[xph])?[ ._]?([0-9]{1,2}?)(\.0|[:.]?00(:00)?)?", name):
@@ -95,6 +97,20 @@ def _period_columns(sheet: Sheet) -> Spread:
     elif sorted(numbered) not in (list(range(24)), list(range(1, 25))):
         return {}
     return {name: {"offset": 60 * (number - min(numbered))} for number, name in numbered.items()}
+
+
+def _start_columns(sheet: Sheet) -> Spread:
+    """Return the columns that are named by a time of day, such as 0:20 or 120, if each hour has one or more."""
+    names = {name: re.sub(r"^X", "", name) for name in sheet.header if re.match(r"X?[0-9]", name)}
+    read = clock_of(names.values())
+    try:
+        starts = {name: read(text) // 60 for name, text in names.items()}
+    except ValueError:
+        return {}
+    # Columns of whole hours may be numbered from 1, which the times alone do not show.
+    if len({start // 60 for start in starts.values()}) < 24 or not any(start % 60 for start in starts.values()):
+        return {}
+    return {name: {"offset": start} for name, start in starts.items()}
 
 
 def _timing(sheet: Sheet, spread: Spread) -> tuple[Sheet, list[Field]]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from runrecon.counts.labels import unheeded
 from runrecon.counts.layouts import HOURS, SHIFTS, read_counts, read_ratings
-from runrecon.counts.tallies import KNOWN, one_season, unlisted_as_zero
+from runrecon.counts.tallies import KNOWN, note_negatives, one_season, unlisted_as_zero
 from runrecon.errors import InputError, listing
 from runrecon.tables.reading import Sheet, TableSource
 from runrecon.tables.records import Field, Records, open_sheet
@@ -65,6 +65,7 @@ def read_periods(
         raise InputError(f"The worst clarity is {worst!r}, but must be a rating from 1 to 5.")
     records = read_counts(sheet, year, species, river, clarity is None)
     one_season(records, year)
+    note_negatives(records)
     warnings = unlisted_as_zero(records) + unheeded(records)
     dates = one_season(records, year)
     _time(records, minutes)

@@ -144,6 +144,16 @@ def read_tallies(
     return records
 
 
+def note_negatives(records: Records) -> None:
+    """Tell of the negative counts that could be mistakes: the large ones, and -9 if it is alone."""
+    table = records.frame
+    negative = table["value"][(table["value"] < 0) & (table["direction"] == "up")]
+    doubtful = negative if (negative == -9).all() else negative[negative < -90]
+    if len(doubtful):
+        shown = listing(f"{count:g} in row {row}" for row, count in doubtful.items())
+        records.notices.append(f"A negative count is taken as fish going down, and is subtracted: {shown}.")
+
+
 def _with_dates(sheet: Sheet) -> Sheet:
     """Where `day` is a number and there is a `month`, join them."""
     names = list(map(folded, sheet.header))

@@ -13,7 +13,7 @@ from runrecon.counts.durations import duration_fields, minutes_of
 from runrecon.counts.fields import AVERAGE, MISSING, PARTIAL, SONAR, WEIR, follows_plan
 from runrecon.counts.labels import cells, column, unheeded
 from runrecon.counts.layouts import time_column
-from runrecon.counts.tallies import one_season, unlisted_as_zero
+from runrecon.counts.tallies import note_negatives, one_season, unlisted_as_zero
 from runrecon.errors import InputError, listing
 from runrecon.tables.reading import Sheet, TableSource
 from runrecon.tables.records import Field, Records
@@ -119,6 +119,7 @@ def read_weir(sheet: Sheet, year: int | None, species: str | None, river: str | 
     flags = [item for item in flags if not (theirs and added in item.aliases)]
     records = read_days(sheet, [*fields, *lasting, *errors[:1], *flags, *theirs], year, species, river)
     one_season(records, year)
+    note_negatives(records)
     warnings = unlisted_as_zero(records) + unheeded(records)
     if "season" in records.frame and len(counted := records.frame["date"][records.frame["value"].notna()]):
         # The rows of a table of many years reach beyond any one season.

@@ -3,13 +3,14 @@
 import datetime
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from runrecon.errors import InputError
 
 DAY = 86_400  # seconds
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = r"(?P<hour>\d{1,2})[:.](?P<minute>\d\d)(:(?P<seconds>\d\d(\.\d+)?))?\s*(?P<half>[ap])?(?(half)\.?m\.?)z?"
+_DIGITS = re.compile(r"([0-9]{1,6}|[12],[0-9]{3})(?:\.0)?")
 _TAIL = rf"(?:[ t]+{_CLOCK})?"
 _FORMS = [
     re.compile(form + _TAIL, re.ASCII)
@@ -18,7 +19,7 @@ _FORMS = [
         r"(?P<year>\d{4})[-/.](?P<month>\d{1,2})[-/.](?P<day>\d{1,2})",
         r"(?P<day>\d{1,2})\.?[- /]?(?P<name>[a-z]{3,9})\.?(?:[- /,]+(?P<year>\d{4}|\d\d))?",
         r"(?P<name>[a-z]{3,9})\.?[- /]?(?P<day>\d{1,2})(?:[- /,]+(?P<year>\d{4}|\d\d))?",
-        r"(?P<day>\d{1,2})\.(?P<month>\d{1,2})\.(?P<year>\d{4}|\d\d)",
+        r"(?P<first>\d{1,2})(?P<dot>\.)(?P<second>\d{1,2})\.(?P<year>\d{4}|\d\d)",
         r"(?P<first>\d{1,2})[-/](?P<second>\d{1,2})(?:[-/](?P<year>\d{4}|\d\d))?",
         r"(?P<serial>[2-6]\d{4})(?:\.0+)?",
     )
@@ -36,24 +37,52 @@ def looks_like_date(cell: str) -> bool:
 
 @dataclass(frozen=True)
 class Calendar:
-    """How one column's dates are read. `doubtful`: nothing in it shows whether the day or the month is first."""
+    """How one column's dates are read.
+
+    Attributes:
+        doubtful: Nothing in the column shows whether the day or the month is first.
+        swapped: A spreadsheet has exchanged the day and the month wherever it could, and left the other dates as text.
+    """
 
     day_first: bool = False
     doubtful: bool = False
+    swapped: bool = False
 
     @classmethod
     def of(cls, cells: Iterable[str]) -> "Calendar":
-        pairs = [
-            (int(parts["first"]), int(parts["second"]))
-            for cell in set(cells)
-            if "first" in (parts := _parts(cell) or {})
-        ]
+        dates = {cell: parts for cell in set(cells) if (parts := _parts(cell))}
+        typed = {cell: parts for cell, parts in dates.items() if "first" in parts}
+        pairs = [(int(parts["first"]), int(parts["second"])) for parts in typed.values()]
         first, second = (any(pair[i] > 12 for pair in pairs) for i in (0, 1))
-        return cls(first and not second, any(a != b for a, b in pairs) and not first and not second)
+        if first or second:
+            calendar = cls(day_first=first and not second)
+            converted = dates.keys() - typed.keys()
+            only_text_is_late = all(max(pair) > 12 for pair in pairs)
+            return replace(calendar, swapped=only_text_is_late and calendar._closer_if_swapped(converted, typed))
+        # With points the day is first by custom, unless that gives the same day of one month after another.
+        firsts, seconds = ({pair[i] for pair in pairs} for i in (0, 1))
+        if typed and all("dot" in parts for parts in typed.values()) and len(seconds) <= max(len(firsts), 2):
+            return cls(day_first=True)
+        return cls(doubtful=any(a != b for a, b in pairs))
+
+    def _closer_if_swapped(self, converted: Iterable[str], typed: Iterable[str]) -> bool:
+        try:
+            dates, others = ([self.read(cell, 2000) for cell in cells] for cells in (converted, typed))
+        except ValueError:
+            return False
+        if not dates or max(date.day for date in dates) > 12:
+            return False
+        months = {date.month for date in others}
+        return len(months | {date.day for date in dates}) < len(months | {date.month for date in dates}) - 1
 
     def read(self, cell: str, year: int | None) -> datetime.date:
         """`year` serves for a date that has none."""
         parts = _parts(cell) or {}
+        if self.swapped and "first" not in parts:
+            raise ValueError(
+                f"{cell!r} seems to have its day and month exchanged, as a spreadsheet does to dates that are typed "
+                "in another order than its own. Write all of the dates as 2024-07-05."
+            )
         if "serial" in parts:  # Excel's count of days
             return datetime.date(1899, 12, 30) + datetime.timedelta(int(parts["serial"]))
         if "first" in parts:
@@ -85,7 +114,7 @@ def second_of_day(cell: str) -> int:
     """
     text = re.sub(r"^\d+ days?,? ", "", cell.casefold())
     match = re.fullmatch(_CLOCK, text) or re.fullmatch(
-        r"(?P<hour>\d{1,2}?)(?P<minute>\d\d)?\s*((?P<half>[ap])m)?", text
+        r"(?P<hour>[0-9]{1,2}?)(?P<minute>[0-9]{2})?\s*((?P<half>[ap])m)?", text
     )
     parts = {key: value for key, value in match.groupdict().items() if value} if match else _parts(cell) or {}
     hour, minute, half = (
@@ -105,13 +134,40 @@ def has_clock(cell: str) -> bool:
 
 
 def clock_of(cells: Iterable[str]) -> Callable[[str], int]:
-    """How one column's times are read, as seconds. A column that has lost its format holds fractions of a day."""
+    """Return the function that reads one column's times, as seconds.
+
+    A column that has lost its format holds fractions of a day. One that was typed as 0020 and 0120 holds the numbers
+    20 and 120, and there 20 is not the hour that it is in a column of 0 to 23.
+    """
     filled = set(filter(None, cells))
     if all(re.fullmatch(r"\d([.,]\d+)?", cell) for cell in filled) and any(len(cell) > 5 for cell in filled):
         values = {cell: float(cell.replace(",", ".")) for cell in filled}
         if any(0 < value < 1 for value in values.values()) and max(values.values()) <= 1:
             return lambda cell: 60 * round(values[cell] * DAY / 60) % DAY
-    return second_of_day
+    digits = {cell: match[1].replace(",", "") for cell in filled if (match := _DIGITS.fullmatch(cell))}
+    short = {int(text) for text in digits.values() if len(text) <= 2} - {0}
+    long = [text for text in digits.values() if len(text) > 2]
+    clocks = filled - digits.keys()
+    width = 6 if any(len(text) == 6 for text in long) else 4
+    if long:
+        # Only one hour of the day loses its digits, so among many whole hours a 130 is a slip.
+        hours = max(short, default=0) <= 24 and len(short) > max(len(long), 6)
+    else:
+        hours = max(short, default=0) <= 24 or any(minute % 5 for minute in short)
+    off_the_hour = any(re.search(r"^\d+:(?!00)", cell) for cell in clocks)
+
+    def read(cell: str) -> int:
+        text = digits.get(cell)
+        if text is None:
+            return second_of_day(cell)
+        if hours and (len(text) > 2 or (off_the_hour and int(text))):
+            raise ValueError(f"{cell!r} is not written like the other times of its column. Write it as 14:20.")
+        padded = (f"{int(text):02}" if hours else text.zfill(width)).ljust(6, "0")
+        if len(text) > width or padded > "240000" or max(padded[2], padded[4]) > "5":
+            raise ValueError(f"{cell!r} is not a time of day. Write it as 14:20.")
+        return second_of_day(f"{padded[:2]}:{padded[2:4]}:{padded[4:]}")
+
+    return read
 
 
 def as_date(given: str | datetime.date, year: int, name: str) -> datetime.date:

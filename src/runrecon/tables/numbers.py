@@ -1,10 +1,12 @@
-"""Numbers as people and spreadsheets write them. Whether 1,234 is a thousand and more is settled file by file."""
+"""Numbers as people and spreadsheets write them. What 1,234 means is settled once for each column."""
 
 import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from runrecon.tables.formulas import uncalculated_fault
 
@@ -26,6 +28,7 @@ def _grammar(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_SEVERAL = 3  # So many different cells in one form are no slip of the hand.
 _NAMES = {".": "point", ",": "comma"}
 
 
@@ -53,20 +56,53 @@ def is_numeral(cell: str) -> bool:
 
 @dataclass(frozen=True)
 class Notation:
-    """A file's decimal mark. `settled` says that the file shows it, so the other mark groups thousands."""
+    """The decimal mark of a file or a column.
+
+    Attributes:
+        settled: The cells show it, so the other mark groups thousands.
+        plain: The format is one in which a point never marks thousands.
+        whole: The column holds counts, and none of them is a fraction beyond doubt.
+    """
 
     decimal: str
     settled: bool
     plain: bool
+    whole: bool = False
 
-    def read(self, cell: str, whole_so_far: bool = False) -> float:
-        """The number, or NaN for a blank. `whole_so_far`: it is a count, among others that are all whole."""
+    def for_column(self, cells: Iterable[str], count: bool) -> "Notation":
+        """Return a column's own notation where its cells show one, and else this one, which is the file's."""
+        texts = {bare(cell).removesuffix("%") for cell in cells}
+        marked = [text for text in texts if not text.isdecimal()]
+        shown = Counter(mark for text in marked if (mark := _only_under(text)))
+        either = [match for text in marked if (match := _EITHER.fullmatch(text))]
+        whole = count and not any(_FRACTION.search(text) and _only_under(text) for text in marked)
+        if len(shown) == 1 and shown.total() >= max(_SEVERAL, len(either)):
+            return Notation(next(iter(shown)), True, self.plain, whole)
+        if not shown and either and self._groups_thousands(either, texts, count):
+            return Notation("." if either[0][1] == "," else ",", True, self.plain, whole)
+        return replace(self, whole=whole)
+
+    def _groups_thousands(self, either: Sequence[re.Match[str]], texts: Iterable[str], count: bool) -> bool:
+        """Return whether cells such as 6,697 are thousands, in a column where others are written like 7213."""
+        mark = either[0][1]
+        others = [float(text) for text in texts if text.isdecimal() and text.isascii() and float(text) > 0]
+        if any(match[1] != mark for match in either) or max(others, default=0) < 1000:
+            return False
+        if self.plain and (mark == "." or count):
+            return mark == ","
+        if (self.settled and mark == self.decimal) or (len(either) < _SEVERAL and not (count and mark == ",")):
+            return False
+        # As decimals they would all be far smaller than any other value.
+        return 10 * max(float(match[0].replace(",", ".")) for match in either) < min(others)
+
+    def read(self, cell: str) -> float:
+        """The number, or NaN for a blank."""
         if cell.isdecimal() and cell.isascii() and len(cell) < 100:
             return float(cell)
         text = bare(cell)
         if text.casefold() in BLANKS:
             return math.nan
-        if (either := _EITHER.fullmatch(text)) and not self._decides(either[1], whole_so_far):
+        if (either := _EITHER.fullmatch(text)) and not self._decides(either[1]):
             raise ValueError(
                 f"{cell!r} is ambiguous: the {_NAMES[either[1]]} may mark thousands or decimals. "
                 f"Write {text.replace(either[1], '')} or {text}0."
@@ -86,15 +122,24 @@ class Notation:
             uncalculated_fault(cell) or f"{cell[:48]!r} is not a number. Correct it, or leave a missing value blank."
         )
 
-    def _decides(self, mark: str, whole_so_far: bool) -> bool:
+    def _decides(self, mark: str) -> bool:
         if mark == self.decimal:
-            return not whole_so_far and (self.settled or self.plain)
+            return not self.whole and (self.settled or self.plain)
         return self.settled and not (mark == "." and self.plain)
 
 
-def shows_fractions(cells: Iterable[str]) -> bool:
-    """Whether any cell is a fraction beyond doubt."""
-    return any(_FRACTION.search(cell) and _only_under(bare(cell)) for cell in cells)
+def is_code(values: np.ndarray) -> np.ndarray:
+    """Return a mask of the negative values in a column of net counts that stand for "no count".
+
+    Those are the likes of -99 and -999, one large value that recurs, and one that outweighs all that are positive.
+    """
+    large = values < -90
+    distinct, repeats = np.unique(values[large], return_counts=True)
+    codes = [value for value in distinct if re.fullmatch(r"-(99+(\.9+)?|99+8|888+|777+)", f"{value:.15g}")]
+    positive = values[values > 0].sum()
+    if positive:  # A column of the fish going down may well have nothing else.
+        codes += [*distinct[(repeats >= _SEVERAL) & (2 * repeats > large.sum())], *distinct[-distinct > positive]]
+    return np.isin(values, codes)
 
 
 def _only_under(text: str) -> str | None:
@@ -109,7 +154,12 @@ def find_notation(columns: Sequence[tuple[Sequence[str], bool]], plain: bool) ->
     more is grouped: fish are not counted in thousandths.
     """
     texts = [([bare(cell).removesuffix("%") for cell in set(cells)], count) for cells, count in columns]
-    votes = Counter(_only_under(text) for cells, _ in texts for text in cells if not text.isdecimal())
+    votes: Counter[str | None] = Counter()
+    for cells, count in texts:
+        shown = Counter(_only_under(text) for text in cells if not text.isdecimal())
+        if plain and count and shown[","] < sum("," in text for text in cells if _EITHER.fullmatch(text)):
+            del shown[","]  # Among counts such as 6,697, a 12,45 has lost a digit.
+        votes += shown
     if votes["."] or votes[","]:
         return Notation("." if votes["."] >= votes[","] else ",", True, plain)
     grouped = [cells for cells, count in texts if count and any(map(_EITHER.fullmatch, cells))]

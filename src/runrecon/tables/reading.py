@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise, zip_longest
 from pathlib import Path
 
 import pandas as pd
@@ -15,7 +15,7 @@ from runrecon.tables.delimited import text_grids
 from runrecon.tables.files import decode, read_bytes
 from runrecon.tables.formulas import MARK, uncalculated_fault
 from runrecon.tables.grid import Grid, Rows
-from runrecon.tables.numbers import bare, beyond_doubt
+from runrecon.tables.numbers import bare, beyond_doubt, is_numeral
 from runrecon.tables.workbook import workbook_grids
 
 TableSource = str | os.PathLike[str] | pd.DataFrame
@@ -67,9 +67,11 @@ def read_sheet(data: TableSource, known: Callable[[str], bool], expected: str, m
             errors.append(error)
             continue
         names = {cell: name for cell in set().union(*top.values()) if known(name := column_name(cell))}
-        scores = {number: len({names[cell] for cell in names.keys() & cells}) for number, cells in top.items()}
+        joined = _joined_header(top, names)
+        top |= joined
+        scores = {number: _score(cells, names) for number, cells in top.items()}
         if top:
-            row = max(scores, key=scores.__getitem__)
+            row = max(scores, key=lambda number: (scores[number], number in joined))
             candidates.append(_Candidate(grid, top, row, scores[row]))
     best = max(candidates, key=lambda candidate: candidate.score, default=None)
     if errors and (best is None or best.score <= 1):
@@ -92,6 +94,34 @@ def read_sheet(data: TableSource, known: Callable[[str], bool], expected: str, m
     rows.update(islice(grid.rows, most_rows))
     _refuse_uncalculated(grid.source, header, rows, known)
     return Sheet(grid.source, hashlib.sha256(content).hexdigest(), header, above, rows, grid.plain, grid.ragged)
+
+
+def _score(cells: list[str], names: dict[str, str]) -> int:
+    """Count a row's known names. A number such as 1.2 is one only if every number in its row is."""
+    known = names.keys() & cells
+    if any(map(is_numeral, known)) and any(is_numeral(cell) for cell in cells if cell not in names):
+        known = {cell for cell in known if not is_numeral(cell)}
+    return len({names[cell] for cell in known})
+
+
+def _joined_header(top: Rows, names: dict[str, str]) -> Rows:
+    """Return a header of two rows as one, under the lower's number; or no row, if there is no such header.
+
+    In it, Year is merged down over both rows, and Age is merged across over 1.2 and 1.3.
+    """
+    for (_, upper), (number, lower) in pairwise(top.items()):
+        pairs = list(zip_longest(upper, lower, fillvalue=""))
+        under_names = [below for above, below in pairs if above in names]
+        spanned = [below for above, below in pairs if below and not above]
+        merged_down = "" in under_names and all(below in names for below in under_names if below)
+        merged_across = spanned and all(re.search("[0-9]", below) for below in spanned)
+        if merged_down and merged_across and sum(map(bool, upper)) > 1 and not any(map(is_numeral, upper)):
+            first = next(place for place, cell in enumerate(upper) if cell)
+            if not pairs[first][1]:
+                return {number: [below or above for above, below in pairs]}
+        if _score(upper, names) > 1:
+            break
+    return {}
 
 
 def _refuse_uncalculated(source: str, header: list[str], rows: Rows, known: Callable[[str], bool]) -> None:

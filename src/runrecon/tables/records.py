@@ -14,7 +14,7 @@ from runrecon.errors import listing, nearest, refuse, suggestion
 from runrecon.tables.columns import Columns, folded
 from runrecon.tables.dates import Calendar, YearNeeded, clock_of, has_clock, looks_like_date
 from runrecon.tables.framing import find_body, is_year, with_row_names
-from runrecon.tables.numbers import is_blank
+from runrecon.tables.numbers import is_blank, is_code
 from runrecon.tables.reading import Sheet, TableSource, read_sheet
 from runrecon.tables.validation import read_numbers
 
@@ -30,6 +30,7 @@ class Field:
         rule: For numbers, the options of `Columns`.
         choices: For text, what each spelling stands for; None for "unknown". For numbers, words that stand for one.
         marks: For numbers, a cell without any digit is a mark for "no value", unless it is an error of Excel's.
+        net: For numbers, a negative one is a value, unless its column shows it to be a code for "no value".
         required: Every row must have a value. An `optional` column may still be absent altogether.
         exact: The column is the one that `aliases` names, whatever else has the field's own name.
     """
@@ -43,6 +44,7 @@ class Field:
     rule: Mapping[str, Any] = field(default_factory=dict)
     choices: Mapping[str, str | None] | None = None
     marks: bool = False
+    net: bool = False
     required: bool = False
     optional: bool = False
     exact: bool = False
@@ -131,6 +133,15 @@ def read_records(data: TableSource | Sheet, fields: Sequence[Field], year: int |
     )
     columns: dict[str, Any] = dict(numbers.columns)
     cell_faults = dict(numbers.faults)
+    for item in numeric:
+        if item.net:
+            values = columns[item.name]
+            codes = is_code(values)
+            for row in np.flatnonzero(codes).tolist():
+                cell_faults[row, item.name] = (
+                    f"{values[row]:g} looks like a code for a missing count. Leave a missing one blank. If so many "
+                    "fish did go down, give them in a column down, beside a column up."
+                )
     years = [year if np.isnan(value) else int(value) for value in columns.get("year", np.full(len(rows), np.nan))]
     for item in found:
         if item.kind != "number":

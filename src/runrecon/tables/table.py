@@ -1,6 +1,6 @@
 """A validated table of numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,6 +28,12 @@ class BareTable:
     notices: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list, kw_only=True)
+    _unused: Callable[[Sequence[int]], dict[str, np.ndarray]] | None = field(default=None, kw_only=True, repr=False)
+
+    @property
+    def unused(self) -> dict[str, np.ndarray]:
+        """The file's other columns by name, for checks, with NaN for whatever is not a number."""
+        return self._unused(self.rows) if self._unused else {}
 
     def __getitem__(self, names: str | Sequence[str]) -> np.ndarray:
         """One column as a vector, or a list of columns as a (row, column) matrix."""

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from runrecon.tables.columns import Columns
 from runrecon.tables.framing import with_row_names
 from runrecon.tables.numbers import is_blank, is_numeral
 from runrecon.tables.reading import SUMMARY, TableSource, read_sheet
-from runrecon.tables.validation import read_numbers
+from runrecon.tables.validation import any_numbers
 
 
 def survey(data: TableSource) -> dict[str, np.ndarray]:
@@ -18,8 +17,8 @@ def survey(data: TableSource) -> dict[str, np.ndarray]:
         if any(map(is_numeral, cells)) and not SUMMARY.search(next(filter(None, cells)))
     ]
     texts = {
-        name: [cells[place].removesuffix("%") if place < len(cells) else "" for cells in rows]
+        name: [cells[place] if place < len(cells) else "" for cells in rows]
         for place, name in enumerate(with_row_names(sheet))
         if name
     }
-    return read_numbers(texts, dict.fromkeys(texts, Columns([], "", minimum=None, count=True)), sheet.plain).columns
+    return any_numbers(texts, sheet.plain)

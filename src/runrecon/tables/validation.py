@@ -11,7 +11,7 @@ from runrecon.errors import InputError, listing, refuse
 from runrecon.tables import limits
 from runrecon.tables.columns import Columns, Header, any_of, as_names, folded, match_header
 from runrecon.tables.framing import Body, find_body, row_label, with_row_names
-from runrecon.tables.numbers import Notation, bare, find_notation, is_numeral, shows_fractions
+from runrecon.tables.numbers import Notation, bare, find_notation, is_blank, is_numeral
 from runrecon.tables.reading import Sheet, TableSource, read_sheet
 from runrecon.tables.table import BareTable
 
@@ -25,16 +25,14 @@ class Reading:
     header: Header
 
 
-def read_table(data: TableSource, declared: Sequence[Columns], index: str | None, percents: bool = False) -> BareTable:
-    """The numbers, in the order of the `index` column if there is one. With `percents`, 25% is read as 25."""
-    table = examine(data, declared, index, percents=percents).table
+def read_table(data: TableSource | Sheet, declared: Sequence[Columns], index: str | None) -> BareTable:
+    """The numbers, in the order of the `index` column if there is one."""
+    table = examine(data, declared, index).table
     refuse(table.source, table.faults)
     return table
 
 
-def examine(
-    data: TableSource, declared: Sequence[Columns], index: str | None, made: bool = False, percents: bool = False
-) -> Reading:
+def examine(data: TableSource | Sheet, declared: Sequence[Columns], index: str | None, made: bool = False) -> Reading:
     """A table is `made` from a file of another kind, which has no row numbers and writes zero for no value."""
     if index and not any(rule.names == index for rule in declared):
         declared = [Columns(index, "one row for each", maximum=1e9, whole=True, blank="refused"), *declared]
@@ -46,11 +44,11 @@ def examine(
     def known(name: str) -> bool:
         return folded(name) in wanted or bool(matching(name))
 
-    sheet = read_sheet(data, known, listing(names or patterns, 6), 2 * limits.YEARS if index else None)
-    sheet = replace(sheet, header=with_row_names(sheet))
-    if percents:
-        rows = {number: [cell.removesuffix("%").rstrip() for cell in cells] for number, cells in sheet.rows.items()}
-        sheet = replace(sheet, rows=rows)
+    if isinstance(data, Sheet):
+        sheet = data
+    else:
+        sheet = read_sheet(data, known, listing(names or patterns, 6), 2 * limits.YEARS if index else None)
+        sheet = replace(sheet, header=with_row_names(sheet))
     header = match_header(sheet.header, declared)
     body = find_body(sheet, set(header.positions.values()), header.positions.get(index or ""))
     if index and (len(body.rows) > limits.YEARS or len(sheet.rows) >= 2 * limits.YEARS):
@@ -86,6 +84,7 @@ def _table(sheet: Sheet, header: Header, body: Body, index: str | None, made: bo
     rows, order = np.unique(labels[sound], return_index=True)
     columns = {name: cells[sound][order] for name, cells in columns.items()}
     table = BareTable(sheet.source, index, tuple(map(int, rows)), columns, faults=faults)
+    table._unused = _UnusedCells(sheet, header, body, dict(zip(table.rows, np.flatnonzero(sound)[order], strict=True)))
     table.notices += [*body.notices, *found.notices, *header.notices]
     for position in np.flatnonzero(np.diff(table.rows) > 1):
         table.notices.append(f"{index} jumps from {table.rows[position]} to {table.rows[position + 1]}.")
@@ -93,6 +92,31 @@ def _table(sheet: Sheet, header: Header, body: Body, index: str | None, made: bo
         if name in header.positions:
             _settle_blanks_and_zeros(table, name, header.rules[name], made)
     return table
+
+
+@dataclass(frozen=True)
+class _UnusedCells:
+    """The columns that no rule takes, which are read as numbers only if a template asks for them."""
+
+    sheet: Sheet
+    header: Header
+    body: Body
+    positions: dict[int, int]  # Of each row's label among the body's rows
+
+    def __call__(self, rows: Sequence[int]) -> dict[str, np.ndarray]:
+        places = {name: self.sheet.header.index(name) for name in self.header.unused}
+        texts = {name: [cells[place] for cells in self.body.rows.values()] for name, place in places.items()}
+        chosen = [self.positions[row] for row in rows]
+        return {name: values[chosen] for name, values in any_numbers(texts, self.sheet.plain).items()}
+
+
+def any_numbers(texts: Mapping[str, Sequence[str]], plain: bool) -> dict[str, np.ndarray]:
+    """Return columns of which nothing is known, with NaN for whatever is not a number, and 25 for 25%."""
+    texts = {name: [cell.removesuffix("%").rstrip() for cell in cells] for name, cells in texts.items()}
+    rule = Columns([], "", minimum=None)
+    as_counts = read_numbers(texts, dict.fromkeys(texts, replace(rule, count=True)), plain).columns
+    as_measures = read_numbers(texts, dict.fromkeys(texts, rule), plain).columns
+    return {name: np.where(np.isnan(values), as_counts[name], values) for name, values in as_measures.items()}
 
 
 @dataclass(frozen=True)
@@ -105,13 +129,14 @@ class Numbers:
 def read_numbers(texts: Mapping[str, Sequence[str]], rules: Mapping[str, Columns], plain: bool) -> Numbers:
     """Columns of text as numbers, with NaN for a blank or a fault."""
     counts = {name: rules[name].count or rules[name].whole for name in texts}
-    notation = find_notation([(cells, counts[name]) for name, cells in texts.items()], plain)
-    result, marked = Numbers({}, {}, []), dict[str, None]()
+    usual = find_notation([(cells, counts[name]) for name, cells in texts.items()], plain)
+    result, marked, with_commas = Numbers({}, {}, []), dict[str, None](), []
     for name, cells in texts.items():
-        whole_so_far, values, faults = counts[name] and not shows_fractions(set(cells)), {}, {}
-        for cell in dict.fromkeys(cells):
+        distinct, values, faults = list(dict.fromkeys(cells)), {}, {}
+        notation, per_percent = usual.for_column(distinct, counts[name]), _per_percent(distinct, rules[name])
+        for cell in distinct:
             try:
-                values[cell] = _number(cell, rules[name], notation, whole_so_far)
+                values[cell] = _number(cell, rules[name], notation, per_percent)
             except ValueError as error:
                 faults[cell] = str(error)
             if not cell.isdecimal() and cell[:1].isdigit() and len(bare(cell)) < len(cell) and is_numeral(cell):
@@ -119,15 +144,31 @@ def read_numbers(texts: Mapping[str, Sequence[str]], rules: Mapping[str, Columns
         result.columns[name] = np.array([values.get(cell, math.nan) for cell in cells], dtype=float)
         if faults:
             result.faults.update({(row, name): faults[cell] for row, cell in enumerate(cells) if cell in faults})
-    if notation.decimal == ",":
-        result.notices.append("Commas are read as decimal marks, and points as thousands separators.")
+        if notation.decimal == ",":
+            with_commas.append(name)
+    if with_commas:
+        where = "" if len(with_commas) == len(texts) else f" in {listing(with_commas)}"
+        result.notices.append(f"Commas are read as decimal marks{where}, and points as thousands separators.")
     if marked:
         result.notices.append(f"Footnote marks are ignored: {listing(marked)}.")
     return result
 
 
-def _number(cell: str, rule: Columns, notation: Notation, whole_so_far: bool) -> float:
-    value = notation.read(cell.removesuffix("%").rstrip() if rule.maximum == 100 else cell, whole_so_far)
+def _per_percent(cells: Sequence[str], rule: Columns) -> float | None:
+    """Return how many percent make one unit of the column, or None if it may not be written with percent signs.
+
+    Excel saves a proportion that it shows as a percentage with the sign, and does so throughout the column.
+    """
+    if rule.maximum == 100:
+        return 1.0
+    is_proportion = rule.maximum is not None and rule.maximum <= 2
+    if is_proportion and all(cell.endswith("%") or is_blank(cell) or cell == "0" for cell in cells):
+        return 100.0
+    return None
+
+
+def _number(cell: str, rule: Columns, notation: Notation, per_percent: float | None) -> float:
+    value = notation.read(cell.removesuffix("%").rstrip()) / per_percent if per_percent else notation.read(cell)
     if math.isnan(value):
         if rule.blank == "refused":
             raise ValueError(f"the cell is blank, but a value is required ({rule.about}). Enter it.")
