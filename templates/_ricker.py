@@ -1,6 +1,6 @@
 """What follows from a Ricker curve: its reference points, and the figures that goals are set from."""
 
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import runrecon as rr
 SHARES = (70, 80, 90)  # Percent of MSY
 CERTAINTIES = (0.9, 0.8, 0.7, 0.5)
 STEPS = 200
+CURVE = ("log_alpha", "beta", "phi", "sigma")
 
 
 def lambert_w_of_exp(x: Any, xp: ModuleType) -> Any:
@@ -20,12 +21,17 @@ def lambert_w_of_exp(x: Any, xp: ModuleType) -> Any:
     return w
 
 
-def corrected(p: rr.Values) -> Any:
+def corrected(p: Any) -> Any:
     """log(alpha) of the mean recruitment, where `log_alpha` is that of the median."""
     return p.log_alpha + p.sigma**2 / (2 * (1 - p.phi**2))
 
 
-def reference_points(p: rr.Values, xp: ModuleType) -> dict[str, Any]:
+def has_msy(p: rr.Values) -> Any:
+    """Return whether the curve has a peak, and rises above replacement. The formulas hold only then."""
+    return (p.beta > 0) & (p.log_alpha > 0)
+
+
+def reference_points(p: Any, xp: ModuleType) -> dict[str, Any]:
     """Yield is greatest where (1 - beta S) alpha exp(-beta S) = 1, so that U = beta S = 1 - W(e / alpha)."""
     points: dict[str, Any] = {}
     for suffix, log_alpha in ("", p.log_alpha), ("_corrected", corrected(p)):
@@ -39,14 +45,14 @@ def reference_points(p: rr.Values, xp: ModuleType) -> dict[str, Any]:
     return points | {"S_MAX": 1 / p.beta}
 
 
-def exhibits(p: rr.Values, draws: rr.Values, data: Any, c: rr.Values) -> dict[str, rr.Exhibit]:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        fitted, drawn = (
-            reference_points(values, np) | {name: values[name] for name in ("log_alpha", "beta", "phi", "sigma")}
-            for values in (p, draws)
-        )
-    if np.all(draws.beta == 0) or np.all(draws.log_alpha == 0):
+def exhibits(p: rr.Values, all_draws: rr.Values, data: Any, c: rr.Values) -> dict[str, rr.Exhibit]:
+    kept = has_msy(all_draws)
+    if not has_msy(p) or not kept.any():
         return {"reference_points": rr.Exhibit("Reference points", {}, reasons=[_why_none(p)])}
+    draws = SimpleNamespace(**{name: all_draws[name][kept] for name in CURVE})
+    fitted, drawn = (
+        reference_points(values, np) | {name: getattr(values, name) for name in CURVE} for values in (p, draws)
+    )
     spawners, recruits = data.observed.values[data.observed.used.all(axis=1)].T
     suffix, log_alpha = ("_corrected", corrected(draws)) if c.corrected else ("", draws.log_alpha)
     grid = _grid(np.clip(1.1 * np.median(drawn[f"S_EQ{suffix}"]), 1.05 * spawners.max(), 3 * spawners.max()))
@@ -56,6 +62,12 @@ def exhibits(p: rr.Values, draws: rr.Values, data: Any, c: rr.Values) -> dict[st
 
     yields = curve(log_alpha) - grid
     chances = {share: np.mean(yields >= share / 100 * drawn[f"MSY{suffix}"][:, None], axis=0) for share in SHARES}
+    doubts = _doubts(fitted, drawn, spawners, recruits)
+    if not kept.all():
+        doubts.append(
+            f"In {np.sum(~kept):,} of {kept.size:,} draws, beta or log_alpha is not above zero, so there is no MSY. "
+            "The limits and probabilities are from the other draws alone."
+        )
     basis = "with" if c.corrected else "without"
     return {
         "reference_points": rr.Exhibit(
@@ -64,7 +76,7 @@ def exhibits(p: rr.Values, draws: rr.Values, data: Any, c: rr.Values) -> dict[st
             | dict(zip(("median", "lower", "upper"), _quantiles(np.column_stack(list(drawn.values()))), strict=True)),
             text="Corrected values are for the mean recruitment, and the others for the median. The 95% limits are "
             "from draws of the parameters, and so follow the skew that the delta method's limits miss.",
-            warnings=_doubts(fitted, drawn, spawners, recruits),
+            warnings=doubts,
         ),
         "curve": rr.Exhibit(
             "Recruits by escapement",
@@ -96,12 +108,16 @@ def exhibits(p: rr.Values, draws: rr.Values, data: Any, c: rr.Values) -> dict[st
 
 
 def _why_none(p: rr.Values) -> str:
-    if p.beta == 0:
+    if p.beta <= 0:
         return (
             "Recruits per spawner do not fall as the escapement rises, so the curve has no peak and there is no "
-            "S_MSY. Add broods, or give beta a lognormal prior from what is known of the habitat."
+            "S_MSY, whatever the bounds of beta. Add broods, or give beta a lognormal prior from what is known of "
+            "the habitat."
         )
-    return "The broods do not replace themselves at any escapement, so no yield is sustained. Check the recruits."
+    return (
+        "The broods do not replace themselves at any escapement, so no yield is sustained and there is no S_MSY, "
+        "whatever the bounds of log_alpha. Check the recruits."
+    )
 
 
 def _doubts(fitted: dict[str, Any], drawn: dict[str, Any], spawners: np.ndarray, recruits: np.ndarray) -> list[str]:

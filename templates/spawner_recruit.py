@@ -6,13 +6,15 @@ Both S and R are seen with error. The true escapements are random effects. Given
 lognormal, so they are integrated out exactly, by adding their covariance to that of the errors.
 """
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from _ricker import exhibits, reference_points
+from _brood_checks import check_calendar_returns, incomplete, named_ages, parts_of_total, separate_lines
+from _ricker import exhibits, has_msy, reference_points
 from jax import Array
 
 import runrecon as rr
@@ -20,8 +22,11 @@ import runrecon as rr
 MEASURED = ["escapement", "recruits"]
 ALIASES = {
     "Year": ["brood year", "brood.year", "broodyear", "BY", "yr"],
-    "escapement": ["spawners", "spawner", "spawn", "esc", "S"],
-    "recruits": ["recruit", "recruitment", "return", "returns", "total return", "rec", "R"],
+    "escapement": ["spawners", "spawner", "spawn", "esc", "S", "total escapement", "total spawners"],
+    "recruits": [
+        *("recruit", "recruitment", "return", "returns", "total return", "rec", "R"),
+        *("total recruits", "total returns", "total.return", "brood return", "brood year return"),
+    ],
 }
 LEAST_CV = 0.001  # An escapement without error has this, which changes no digit that matters.
 FEWEST = 8  # Complete broods
@@ -31,6 +36,14 @@ class Data(eqx.Module):
     observed: rr.Observations  # (year, escapement or recruits)
     covariance: np.ndarray  # (year, 2, year, 2): of the errors in their logs
     lag: np.ndarray  # (year, year): the broods between two years
+
+
+@dataclass(frozen=True)
+class Source:
+    """What `read` knows beside the table."""
+
+    brood: rr.assessment.Brood | None  # If the table was made from runs and ages
+    age_notation: str | None
 
 
 def columns() -> list[rr.Columns]:
@@ -47,15 +60,16 @@ def columns() -> list[rr.Columns]:
     return [*rules, rr.Columns("recruits_per_spawner", "blank for an incomplete brood", aliases=ratio, optional=True)]
 
 
-def read(*sources: Any) -> tuple[Any, Any]:
+def read(*sources: Any, age_notation: str | None = None) -> tuple[Any, Source]:
     """A brood table; or a fit and the ages, which also give the covariance of the brood table."""
     last = sources[-1]
     if len(sources) > 2 or isinstance(last, rr.Fit) or (isinstance(last, str | Path) and Path(last).is_dir()):
         raise rr.InputError("Give a fit's folder and then the table of ages, or else the file of a brood table alone.")
-    brood = rr.assessment.brood(*sources) if len(sources) == 2 else sources[0]
+    brood = rr.assessment.brood(*sources, age_notation=age_notation) if len(sources) == 2 else sources[0]
     if not isinstance(brood, rr.assessment.Brood):
-        return brood, None
-    return brood.brood.rename(columns={"brood_year": "Year"}).reindex(columns=[rule.names for rule in columns()]), brood
+        return brood, Source(None, age_notation)
+    table = brood.brood.rename(columns={"brood_year": "Year"}).reindex(columns=[rule.names for rule in columns()])
+    return table, Source(brood, age_notation)
 
 
 def controls(table: rr.Table) -> dict[str, rr.Control]:
@@ -66,12 +80,32 @@ def controls(table: rr.Table) -> dict[str, rr.Control]:
     }
 
 
-def prepare(table: rr.Table, c: rr.Values) -> Data:
-    years, brood, values = np.array(table.rows), table.attached, table[MEASURED]
-    ratio, cv = table["recruits_per_spawner"], np.zeros(values.shape)
+def usable_broods(table: rr.Table) -> np.ndarray:
+    """Return the escapements and recruits, with NaN for the recruits that are not to be fitted."""
+    values, ratio = table[MEASURED], table["recruits_per_spawner"]
     partial = np.isnan(ratio) & np.isfinite(values).all(axis=1) & np.isfinite(ratio).any()
     table.note(partial, "The brood", "taken as incomplete, because it has no recruits per spawner")
     values[partial, 1] = np.nan
+    if brood := table.attached.brood:
+        table.notices += brood.notices
+        table.warnings += brood.warnings
+    else:
+        by_age = named_ages(table, table.attached.age_notation)
+        if parts := max(by_age, parts_of_total(table), key=len):
+            partial = incomplete(table, parts, marked=np.isnan(values[:, 1]))
+            table.note(partial, "The brood", "left out as incomplete, because its total lacks some of the ages")
+            values[partial, 1] = np.nan
+        check_calendar_returns(table, parts)
+        table.warnings += separate_lines(table, by_age)
+    orphans = np.isnan(values[:, 0]) & np.isfinite(values[:, 1])
+    table.note(orphans, "The brood", "left out, because it has recruits but no escapement")
+    values[orphans, 1] = np.nan
+    return values
+
+
+def prepare(table: rr.Table, c: rr.Values) -> Data:
+    years, brood, values = np.array(table.rows), table.attached.brood, usable_broods(table)
+    cv = np.zeros(values.shape)
     for i, name in enumerate(MEASURED):
         given = np.where(np.isnan(table[f"{name}_se"]), table[f"{name}_cv"], table[f"{name}_se"] / values[:, i])
         lacking = np.isnan(given) & (values[:, i] > 0) & np.isfinite(given).any()
@@ -79,7 +113,6 @@ def prepare(table: rr.Table, c: rr.Values) -> Data:
         cv[:, i] = np.nan_to_num(given)
     variance = np.log1p(cv**2) + np.log1p(np.array([c.escapement_cv, c.recruits_cv]) ** 2)
     covariance = np.diag(variance.ravel())
-    table.notices += brood.notices if brood else []
     if brood and brood.log_covariance is not None:
         names = [f"{name}[{year}]" for year in table.rows for name in MEASURED]
         covariance += brood.log_covariance.reindex(index=names, columns=names, fill_value=0).to_numpy()
@@ -131,14 +164,22 @@ def objective(p: rr.Values, data: Data, c: rr.Values) -> dict[str, rr.Term]:
     log_recruits = p.log_alpha + p.log_escapement - p.beta * jnp.exp(p.log_escapement)
     recruitment = p.sigma**2 / (1 - p.phi**2) * power(p.phi, data.lag)
     covariance = data.covariance + recruitment[:, None, :, None] * np.diag([0.0, 1.0])[None, :, None, :]
+    # Where an escapement is left out, so are its recruits. Two escapements, one on each side of the curve's peak,
+    # would fit them, and the Laplace approximation cannot integrate over both.
+    kept = jnp.stack([jnp.ones(len(data.lag), bool), data.observed.used[:, 0]], axis=1)
+    covariance = jnp.where(kept[:, :, None, None] & kept, covariance, np.eye(kept.size).reshape(covariance.shape))
+    means = jnp.stack([p.log_escapement, log_recruits], axis=1)
     return {
-        "broods": rr.multivariate_lognormal(data.observed, jnp.stack([p.log_escapement, log_recruits], 1), covariance),
+        "broods": rr.multivariate_lognormal(data.observed, means, covariance, weight=1.0 * kept),
         "escapements": rr.normal(p.log_escapement, p.mean_log_escapement, p.sd_log_escapement),
     }
 
 
 def report(p: rr.Values, data: Data, c: rr.Values) -> dict[str, rr.Quantity]:
-    return {name: rr.Quantity(value, log=name[0] != "U") for name, value in reference_points(p, jnp).items()}
+    return {
+        name: rr.Quantity(jnp.where(has_msy(p), value, jnp.nan), log=name[0] != "U", gaps=True)
+        for name, value in reference_points(p, jnp).items()
+    }
 
 
 template = rr.Template(

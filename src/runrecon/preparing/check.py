@@ -85,6 +85,7 @@ def check(
     heading = ("The inputs can be read, but the fit will fail." if warnings else "No faults found.") + "\n"
     heading += "\n".join(f"{name}: {text}" for name, text in lines)
     columns, projects = _columns(assembly), _projects(assembly)
+    warnings = [*warnings, *assembly.warnings]
     return Check(heading=heading, columns=columns, projects=projects, notices=notices, warnings=warnings)
 
 
