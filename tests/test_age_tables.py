@@ -79,6 +79,7 @@ def test_ages_beside_other_columns():
     others = {"sonar": np.nan, "sonar.cv": 0.9, "mr.cv": 0.8, "weir 2": 500, "weir.cv": 0.1, "catch.cv": 0.2}
     checked(ages("x4|x5").assign(**others))
     checked(ages("1.2|1.3").assign(**{"SE 1.2": 2.1, "1.3 length": 810, "age 4": YOUNG, "n": 300, "Total": 100}))
+    checked(ages("1.2|1.3").assign(X4=np.nan, H1=5, H2=6, E1=7, n1=1, n2=2, n3=3))
     checked(ages("p4|p5", 0.01).merge(ages("n4|n5", 3)))
     checked(ages("F1.2|F1.3", 0.4).merge(ages("M1.2|M1.3", 0.6)))
     checked(ages("harvest_age4|harvest_age5", 7).merge(ages("esc_age4|esc_age5", 0.01)))

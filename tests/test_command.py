@@ -151,7 +151,7 @@ def test_the_public_names():
         "Bridge Dat Layout Port bounded_start bridge port read_cor read_par read_rep read_std span"
     )
     assert " ".join(rr.assessment.__all__) == (
-        "Brood Forecast SonarDaily SonarRatios SonarRuns brood forecast sonar_daily sonar_ratios sonar_runs"
+        "Brood Forecast SonarDaily SonarRatios SonarRuns brood forecast sonar_daily sonar_ratios sonar_runs total_ages"
     )
     assert " ".join(rr.counts.__all__) == (
         "Boat Composition LengthPriors Mixture Season SpeciesPriors Timing Tower Weir boat composition "

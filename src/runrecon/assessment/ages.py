@@ -84,7 +84,12 @@ def parse_age(header: str) -> AgeName | None:
     return AgeName(header, joined or first + second, joined is None, other=other, **said)
 
 
-def age_sets(headers: Iterable[str]) -> dict[str, list[AgeName]]:
+def _is_unnamed(place: int, headers: Sequence[str]) -> bool:
+    """Return whether a name such as X1 is readr's for a column that had none, and not R's for an age."""
+    return place == 0 or any(re.search(r"[0-9][._][0-9]", header) for header in headers)
+
+
+def age_sets(headers: Sequence[str]) -> dict[str, list[AgeName]]:
     """Return the columns that make up one composition, for each part of the run that has any.
 
     A table may give a composition twice, as numbers and as shares, or by sex and for both sexes. One is taken.
@@ -92,8 +97,13 @@ def age_sets(headers: Iterable[str]) -> dict[str, list[AgeName]]:
     sets: dict[tuple[str, str, bool, str], list[AgeName]] = defaultdict(list)
     for place, header in enumerate(headers):
         name = parse_age(header)
-        if name and not (place == 0 and header == "X1"):  # readr's name for the row numbers
+        if name and not (header == f"X{place + 1}" and _is_unnamed(place, headers)):
             sets[name.part, name.other, bool(name.sex), name.unit].append(name)
+    # Beside ages, the likes of H1 and H2 number something else, such as districts.
+    digits = {key: [name.digits for name in names] for key, names in sets.items()}
+    numbered = [key for key in sets if "1" in digits[key] and max(map(len, digits[key])) == 1]
+    if len(numbered) < len(sets):
+        sets = {key: names for key, names in sets.items() if key not in numbered}
     labels = {other for _, other, _, _ in sets}
     if "" not in labels and len(labels) > 1:
         raise InputError(f"There are ages for each of {listing(sorted(labels))}. Keep the columns of one.")
@@ -207,7 +217,7 @@ def total_ages(names: Iterable[str], notation: str | None = None) -> dict[str, i
     Raises:
         InputError: The names are of ages, but do not show which.
     """
-    notation, whole_run = checked_notation(notation), age_sets(names).get("")
+    notation, whole_run = checked_notation(notation), age_sets(list(names)).get("")
     if not whole_run:
         return {}
     ages = read_ages(whole_run, notation)
