@@ -13,6 +13,7 @@ import runrecon as rr
 from runrecon.model.observations import with_values
 from runrecon.model.problem import changed, flat_objective
 from runrecon.model.recording import flow
+from runrecon.model.recording.marking import failures_at
 from runrecon.sensitivity.scenarios import OneByOne
 
 EXAMPLE = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "docs/loops.md").read_text(), re.S)[0]
@@ -155,6 +156,8 @@ def test_a_scenario_that_steers_another_way_is_set_apart_from_the_batch(steered)
     [
         ("while p.slope < 1: f += 1", "line 6: This loop has not ended after 1,000 passes"),
         ("if p.slope < 1: raise ValueError('too flat')", "line 6: ValueError: too flat"),
+        ("if p.slope < 1: f += p.level[2000]", "line 6: The index 2000 is outside"),
+        ("while f < 1: f += 0.004 + p.slope", "line 6: This loop needs more than 100 passes"),
         ("f += p.level[int(p.slope)]", "line 6: The index 0 is outside"),
         ("rr.normal(data['y'], p.level[:2003], 1)", r"line 6: The mean for y has shape \(2,\)"),
     ],
@@ -164,3 +167,50 @@ def test_a_failure_at_the_start_names_the_line(lines, message, tmp_path, monkeyp
     (tmp_path / "failing.py").write_text(STEERED.replace("f = 0.0\n", f"f = 0.0\n    {lines}\n").lstrip())
     with pytest.raises(rr.InputError, match=message):
         rr.build(tmp_path / "failing.py", SHORT)
+
+
+def test_a_failure_elsewhere_is_nan_there_and_names_the_line(tmp_path):
+    lines = "if p.slope > 1: f += p.level[2000]\n    if p.slope < -1 and rr.last_phase(): raise ValueError('steep')"
+    (tmp_path / "failing.py").write_text(STEERED.replace("f = 0.0\n", f"f = 0.0\n    {lines}\n").lstrip())
+    problem = rr.build(tmp_path / "failing.py", SHORT)
+    at = {slope: np.array([1, 1, 1, slope], float) for slope in (0, 2, -2)}
+    np.testing.assert_array_equal([jax.jit(flat_objective)(problem, x) for x in at.values()], [1123, np.nan, np.nan])
+    assert [failures_at(problem, x) for x in at.values()] == [
+        [],
+        ["failing.py, line 6: The index 2000 is outside this array, which runs from 2001 to 2003."],
+        ["failing.py, line 7: The model stops here, with `raise ValueError('steep')`."],
+    ]
+    assert not failures_at(changed(problem, phase=np.array(1)), at[-2])
+
+
+PORTED = """DATA_SECTION
+  init_vector y(1,2)
+PARAMETER_SECTION
+  init_number a
+  matrix P(1,2,1,2)
+  objective_function_value f
+PROCEDURE_SECTION
+  P.initialize();
+  int bin=1;
+  if (a>1) bin=2;
+  {}
+  f=P(1,1)+10*P(2,1);
+"""
+
+
+def ported(folder, statement):
+    (folder / "m.tpl").write_text(PORTED.format(statement))
+    (folder / "m.dat").write_text("3 4")
+    return rr.build(folder / "m.tpl")
+
+
+def test_a_ported_model_writes_through_a_chosen_row_and_fails_only_on_the_side_taken(tmp_path):
+    problem = ported(tmp_path, "P(bin)(1)+=y(1); if (a>5) P(3)=y;")
+    values = [jax.jit(flat_objective)(problem, np.array([a])) for a in (0.0, 2.0, 6.0)]
+    np.testing.assert_array_equal(values, [3, 30, np.nan])
+    assert failures_at(problem, np.array([6.0]))[0].startswith("m.tpl, line 11: The index 3 is outside")
+
+
+def test_a_ported_loop_that_needs_too_many_passes_names_its_own_line(tmp_path):
+    with pytest.raises(rr.InputError, match=r"m.tpl, line 11: This loop needs more than 100 passes"):
+        ported(tmp_path, "while (P(1,1)<1) P(1,1)+=0.004+a;")

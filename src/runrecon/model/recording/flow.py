@@ -94,10 +94,10 @@ class Call:
             guard = tape.guard
             limit = COUNTED_PASSES if self.counting.get(label) else UNDECIDED_PASSES
             if undecided > limit:
+                remedy = f"A plain bound on its passes, as in `passes < 500`, allows up to {COUNTED_PASSES:,}."
                 tape.doom(
                     f"This loop needs more than {limit:,} passes, and no more are recorded of one whose end depends "
-                    f"on the parameters. A plain bound on its passes, as in `... and passes < 500`, allows up to "
-                    f"{COUNTED_PASSES:,}."
+                    f"on the parameters. {remedy if limit < COUNTED_PASSES else 'Make it end sooner.'}"
                 )
                 return
             tape.longest_while = max(tape.longest_while, number)

@@ -67,20 +67,23 @@ class Replacement(NamedTuple):
 
 def callee(function: Any) -> Any:
     """Return what to call: the rewritten form of a user's function, or a library's in a form that takes symbols."""
-    kind, tape = type(function), current.tape
-    if kind is MethodType:
-        if found := from_distribution(function):
-            return found
-        inner = callee(function.__func__)
-        return function if inner is function.__func__ else MethodType(inner, function.__self__)
-    if not tape.recording:
-        return function
+    tape = current.tape
     careful = tape.waiting or tape.stand_ins or tape.checked
-    if kind is BuiltinFunctionType and not isinstance(function.__self__, ModuleType | None):
-        return _method(function) if careful else function
     if (known := tape.functions.get(id(function))) is None:
+        kind = type(function)
+        if kind is MethodType:
+            return from_distribution(function) or _bound(function)
+        if not tape.recording:
+            return function
+        if kind is BuiltinFunctionType and not isinstance(function.__self__, ModuleType | None):
+            return _method(function) if careful else function
         known = tape.functions[id(function)] = _replacement(function)
     return known.careful if careful else known.usual
+
+
+def _bound(method: MethodType) -> Any:
+    inner = callee(method.__func__)
+    return method if inner is method.__func__ else MethodType(inner, method.__self__)
 
 
 def _method(method: Any) -> Any:

@@ -121,7 +121,7 @@ class Elements:
 def _matches(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return every i and j for which a[i] equals b[j]."""
     order = np.argsort(b, kind="stable")
-    low, high = (np.searchsorted(b, a, side, order) for side in ("left", "right"))  # type: ignore[call-overload]
+    low, high = (np.searchsorted(b, a, side, order) for side in ("left", "right"))
     counts = high - low
     i = np.repeat(np.arange(len(a)), counts)
     return i, order[np.arange(len(i)) + np.repeat(low - (np.cumsum(counts) - counts), counts)]

@@ -40,9 +40,8 @@ def chosen(test: complex, a: Any, b: Any, name: str) -> Any:
         known = b if a is MISSING else a
         if not isinstance(known, Symbol | float):
             return known
-        return Symbol(
-            chosen_cell(test, *(np.nan if x is MISSING else cell_of(x) for x in (a, b)), name), kind_of(known)
-        )
+        a, b = (np.nan if side is MISSING else side for side in (a, b))
+        return Symbol(chosen_cell(test, cell_of(a), cell_of(b), name), kind_of(known))
     if isinstance(a, SCALARS) and isinstance(b, SCALARS):
         return _chosen_number(test, a, b, name)
     if (axes := _axes(a)) is not None and axes == _axes(b):

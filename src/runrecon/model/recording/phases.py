@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from runrecon.errors import InputError, suggestion
-from runrecon.model.recording.symbols import Symbol
 from runrecon.model.recording.tape import current
 from runrecon.model.values import Layout, element_names, size_of
 
@@ -21,7 +20,7 @@ class Phases:
     reached: dict[int, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, schedule: Schedule, phase: Symbol | None) -> "Phases":
+    def of(cls, schedule: Schedule, phase: Any) -> "Phases":
         """Return the phases of a schedule. Without a symbol for it, the current one is the first."""
         layout, phases = schedule
         first, at, last = dict(zip(element_names(layout), phases, strict=True)), 0, max([1, *phases])

@@ -27,7 +27,7 @@ CONTAINERS = (list, deque, dict, set, np.ndarray)
 INERT = {int, float, bool, np.float64, np.int64, np.bool_, type(None), range, slice, type, ModuleType, Symbol}
 
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator)
-_DICT_VIEWS = (type({}.keys()), type({}.values()), type({}.items()), MappingProxyType)
+_DICT_VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items()), MappingProxyType)
 _NOT_ENTERED = (*LIBRARIES, "runrecon", "logging")
 
 

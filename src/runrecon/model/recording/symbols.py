@@ -51,6 +51,7 @@ def _binary(operation: str, reflected: bool = False) -> Callable[["Symbol", Any]
     usual = operation not in BITWISE
 
     def method(self: "Symbol", other: Any) -> Any:
+        cell: Any
         if type(other) is Symbol:
             cell = other.cell
         elif isinstance(other, NUMBERS):
@@ -160,7 +161,7 @@ class Symbol:
         return self % 1.0 == 0
 
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
-        name, given = ufunc.__name__, []
+        name, given = ufunc.__name__, list[Any]()
         if method != "__call__" or options or name not in TRACED:
             return self._on_arrays(ufunc, operands, method, options)
         for operand in operands:

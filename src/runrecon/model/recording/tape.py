@@ -6,6 +6,7 @@ No complex arithmetic is ever done.
 """
 
 import itertools
+import re
 import sys
 import threading
 from collections.abc import Iterator
@@ -45,7 +46,7 @@ def is_ours(namespace: dict[str, Any]) -> bool:
 
 @dataclass(eq=False, slots=True)
 class Failure:
-    """The ways in which one line can fail. Where any condition holds, the results are NaN."""
+    """One way in which a line can fail. Where any condition holds, the results are NaN."""
 
     message: str
     conditions: list[complex] = field(default_factory=list)
@@ -107,7 +108,7 @@ class Tape:
         self.noted: set[int] = set()
         self.doomed = False
         self.sums: dict[complex, tuple[complex, complex, bool]] = {}  # In a branch: (left, right, subtracted)
-        self.failures: dict[tuple[str, int], Failure] = {}  # By file and line
+        self.failures: dict[str, Failure] = {}  # One for each kind of message on each line
         self.doomed_by = ""
         self.pending: list[Any] = []  # The tests of unfinished expressions
         self.held: Any = None
@@ -162,8 +163,9 @@ class Tape:
         """Make the results NaN where this point is reached and the condition holds."""
         if self.doomed:
             return
-        reached, place = self.guard.cell, self.place()
-        failure = self.failures.setdefault(place, Failure(f"{Path(place[0]).name}, line {place[1]}: {message}"))
+        reached, (file, line) = self.guard.cell, self.place()
+        place = f"{Path(file).name}, line {line}: "
+        failure = self.failures.setdefault(place + re.sub(r"-?\d+", "", message), Failure(place + message))
         failure.conditions.append(condition if reached is None else self.one("logical_and", reached, condition))
 
     def doom(self, message: str) -> None:
