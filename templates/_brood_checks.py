@@ -12,7 +12,9 @@ NEGLIGIBLE = 0.001  # A brood is complete if the ages that it lacks usually make
 NEGLIGIBLE_IF_MARKED = 0.02  # The same, in a table whose author has set other broods aside as incomplete
 COMMON = 0.1  # An age with this share is not absent by chance.
 TOLERANCE = 0.01  # For sums of numbers that were rounded
+LOOSE_TOLERANCE = 0.05  # For sums that lack a small part
 MOST_HARVESTS = 12
+RUN = re.compile(r"(total[ ._]?)?run([ ._]?size)?", re.IGNORECASE)
 # Recruits less spawners, under its usual names. In a true brood table it adds up just as a harvest would.
 YIELD = re.compile(r"yield|surplus|excess|gain|diff|minus|^net$|^y$|r ?- ?s\b", re.IGNORECASE)
 
@@ -76,29 +78,34 @@ def incomplete(table: rr.Table, by_age: Mapping[str, int], marked: np.ndarray) -
     return short & ~expanded & ~marked & (recruits > 0)
 
 
-def _matches(recruits: np.ndarray, runs: np.ndarray) -> np.ndarray:
+def _matches(recruits: np.ndarray, runs: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
     """Return whether the recruits equal the runs in nearly every year with both, for each row of `runs`."""
     both = (recruits > 0) & (runs > 0)
-    equal = np.abs(runs - recruits) <= TOLERANCE * recruits
-    return (both.sum(axis=-1) >= 5) & (equal.sum(axis=-1) >= 0.8 * both.sum(axis=-1))
+    equal = np.abs(runs - recruits) <= tolerance * recruits
+    return (both.sum(axis=-1) >= 6) & (equal.sum(axis=-1) >= 0.8 * both.sum(axis=-1))
 
 
-def _as_run(table: rr.Table, recruits: np.ndarray) -> str | None:
+def _as_run(table: rr.Table, recruits: np.ndarray, tolerance: float = TOLERANCE) -> str | None:
     """Return how `recruits` follows from the run of the year in the same row, or None if it does not."""
     escapement = table["escapement"]
     others = {name: values for name, values in table.unused.items() if (values > 0).any() and not YIELD.search(name)}
     for name, values in others.items():
+        if RUN.fullmatch(name) and _matches(recruits, values, tolerance):
+            return name
         for rate in values, values / 100:
-            if np.nanmax(rate) < 1 and _matches(recruits, escapement / (1 - rate)):
-                return f"the escapement before the harvest rate, {name}"
-    room = (1 + TOLERANCE) * recruits - escapement
+            if np.nanmax(rate) < 1 and _matches(recruits, escapement / (1 - rate), tolerance):
+                return f"the escapement before the harvest rate, {name},"
+    room = (1 + tolerance) * recruits - escapement
     harvests = [name for name, values in others.items() if np.mean(values > room) < 0.2 and not (values < 0).any()]
     harvests = sorted(harvests, key=lambda name: -np.nansum(others[name]))[:MOST_HARVESTS]
+    fish = np.array([others[name] for name in harvests]).reshape(len(harvests), len(room))
     choices = np.array(sorted(product([0, 1], repeat=len(harvests)), key=sum))
-    sums = escapement + choices @ np.nan_to_num([others[name] for name in harvests]).reshape(len(harvests), len(room))
-    for choice in choices[_matches(recruits, sums)]:
-        return " + ".join(["escapement", *(name for name, taken in zip(harvests, choice, strict=True) if taken)])
-    return None
+    sums = escapement + choices @ np.nan_to_num(fish)
+    sums[choices.any(axis=1)[:, None] & (choices @ np.isfinite(fish) == 0)] = np.nan  # No harvest is known.
+    found = choices[_matches(recruits, sums, tolerance)]
+    if not len(found):
+        return None
+    return " + ".join(["escapement", *(name for name, taken in zip(harvests, found[0], strict=True) if taken)])
 
 
 def check_calendar_returns(table: rr.Table, by_age: Mapping[str, int]) -> None:
@@ -109,6 +116,11 @@ def check_calendar_returns(table: rr.Table, by_age: Mapping[str, int]) -> None:
             f"The recruits equal {formula} of the same year, so they are that year's run, and not the fish that its "
             "spawners produced. Sharing runs among broods takes ages: give this table and then a table of ages, as "
             "in `runrecon fit spawner-recruit RUNS AGES`. If that column is the brood's yield, name it yield."
+        )
+    elif formula := _as_run(table, recruits, LOOSE_TOLERANCE):
+        table.warnings.append(
+            f"The recruits are within {LOOSE_TOLERANCE:.0%} of {formula} of the same year, as that year's run would "
+            "be. They must be the fish that the year's spawners produced. For runs, also give their ages."
         )
     elif not by_age and not (recruits < table["escapement"]).any() and np.isfinite(recruits[-2:]).all():
         table.notices.append(
@@ -136,7 +148,7 @@ def separate_lines(table: rr.Table, by_age: Mapping[str, int]) -> list[str]:
     lines = "as with pink salmon, whose odd and even years are separate lines that do not mix"
     recruits = dict(zip(years, table["recruits"], strict=True))
     earlier = np.array([recruits.get(year - 2, np.nan) for year in years])
-    if _as_run(table, earlier) or any(_matches(earlier, values) for values in unused.values()):
+    if _as_run(table, earlier):
         return [f"Each brood's recruits are the run of two years later, {lines}. {advice}"]
     se = np.sqrt(odd.var(ddof=1) / odd.size + even.var(ddof=1) / even.size)
     if abs(odd.mean() - even.mean()) > 4 * se:

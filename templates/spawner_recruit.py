@@ -25,7 +25,7 @@ ALIASES = {
     "escapement": ["spawners", "spawner", "spawn", "esc", "S", "total escapement", "total spawners"],
     "recruits": [
         *("recruit", "recruitment", "return", "returns", "total return", "rec", "R"),
-        *("total recruits", "total returns", "total.return", "brood return", "brood year return"),
+        *("total recruits", "total returns", "total.return", "brood return", "brood year return", "total"),
     ],
 }
 LEAST_CV = 0.001  # An escapement without error has this, which changes no digit that matters.

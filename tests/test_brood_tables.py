@@ -78,6 +78,8 @@ def test_a_blank_age_is_told_from_one_without_fish():
     [
         ({"Harvest": RECRUITS}, r"escapement \+ Harvest"),
         ({"comm": 0.7 * RECRUITS, "cv": 0.1, "sport": 0.3 * RECRUITS, "aerial": SPAWNERS / 5}, r"comm \+ sport of"),
+        ({"Harvest": RECRUITS.mask(YEARS < FIRST + 12)}, r"escapement \+ Harvest"),
+        ({"Total Run": SPAWNERS + RECRUITS}, "equal Total Run"),
         ({"U (%)": 100 * RECRUITS / (RECRUITS + SPAWNERS)}, "before the harvest rate"),
     ],
 )
@@ -87,7 +89,8 @@ def test_a_calendar_year_s_run_is_not_recruits(others, formula):
         rr.build(SR, table)
 
 
-def test_what_may_be_a_calendar_year_s_run_is_a_notice():
+def test_what_may_be_a_calendar_year_s_run_is_remarked_on():
+    assert "within 5%" in rr.check(SR, FULL.assign(recruits=SPAWNERS + RECRUITS, comm=0.96 * RECRUITS)).warnings[0]
     assert "own run" in " ".join(rr.check(SR, FULL.assign(recruits=SPAWNERS + RECRUITS)).notices)
 
 

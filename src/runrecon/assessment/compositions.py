@@ -20,7 +20,7 @@ from runrecon.tables.validation import read_table
 
 SLACK = 0.02  # How far a composition's sum may be from the whole
 COMMON = 0.1  # An age with this share of the fish is not absent from a sample by chance.
-_YEAR = Columns("Year", "year of the run", aliases=YEAR.aliases, maximum=9999, whole=True, blank="refused")
+_YEAR = Columns("Year", "year of the run", aliases=[*YEAR.aliases, "season"], maximum=9999, whole=True, blank="refused")
 _AGE_COLUMNS = ("age", "age_class", "ageclass", "age.class", "total_age", "european_age")
 _SAMPLE_SIZE = re.compile(r"(?<![a-z])n(?![a-z])|sampl|scales|aged|num|count")
 _NO_AGE = re.compile(rf"{_SAMPLE_SIZE.pattern}|total|sum|run|return|harv|catch|esc|spawn|weir|sonar|cv|error|unk|unag")
