@@ -96,7 +96,7 @@ class Bridge(Tabled):
         else:
             yield "The model CANNOT BE FITTED as it stands, so do not rely on its estimates. The warnings say why."
         checks = set(missed["check"])
-        if checks & {"size", "component", "objective"} or not checks & {"gradient", *OF_THE_SEARCH}:
+        if np.isnan(ours) or checks & {"size", "component", "objective"} or not checks & {"gradient", *OF_THE_SEARCH}:
             return
         ends = f"The objective agrees at ADMB's estimates. Our own fit ends at {ours:.9g}, and ADMB's at {theirs:.9g}"
         if self.lower:

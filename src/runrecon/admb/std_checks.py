@@ -107,9 +107,9 @@ def compare_curvature(ledger: Ledger, std: Std, space: Space, there: Outcome, wa
     gap = np.minimum(x - space.lower[outer], space.upper[outer] - x)
     std = std.only(np.isin(std.places, outer[free & ~(np.isfinite(width) & (gap < tolerances.NEAR * width))]))
     where = np.searchsorted(outer, std.places)
-    ours = np.clip(std["sd"], least[where], most[where])
+    limit = tolerances.COARSE * std["sd"] + np.where(std["sd"] > least[where], most[where] - least[where], 0.0)
     stage, ledger.stage = ledger.stage, AT_ADMB
-    ledger.add("SE", std.labels, std["sd"], ours, tolerances.COARSE * std["sd"])
+    ledger.add("SE", std.labels, std["sd"], least[where], limit)
     ledger.stage = stage
 
 

@@ -93,7 +93,7 @@ def se_range(
     """Return the least and greatest SE that ADMB can find for each parameter. A flat direction has no greatest."""
     full = np.nan_to_num(_admb_hessian(walls, hessian, gradient)[np.ix_(free, free)])
     noise = HESSIAN_NOISE * np.abs(np.diagonal(full)) + LEAST_CURVATURE / np.maximum(np.abs(x[free]), 1) ** 2
-    values, vectors = np.linalg.eigh(full / np.sqrt(np.outer(noise, noise)))
+    values, vectors = np.linalg.eigh(full / np.outer(np.sqrt(noise), np.sqrt(noise)))
     least, most = np.zeros(x.size), np.zeros(x.size)
     least[free] = np.sqrt(vectors**2 @ (1 / np.maximum(values + 1, 1e-12)) / noise)
     most[free] = np.sqrt(vectors**2 @ (1 / np.maximum(values - 1, 1e-100)) / noise)

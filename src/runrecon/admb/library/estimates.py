@@ -88,6 +88,14 @@ def printed(sections: Sections, declarations: Section, problem: Problem, x: np.n
             else:
                 notices.append(f"{told}. Refits and draws show the value that it had before.")
     warnings += _of_other_phases(m, sections)
+    if space.random and sections.between:
+        code = Code(sections.between)
+        for name in run.assigned:
+            if attribute(name) in code.assigned() and (space.phase[places[name]] > 0).any():
+                warnings.append(
+                    f"With random effects, the start that {code.place_of_assignment(attribute(name))} gives to {name} is "
+                    "not followed, so the search may end at another optimum than ADMB's. Give it in the settings."
+                )
     return Printed(values, assigned, list(centred.values()), notices, warnings)
 
 
