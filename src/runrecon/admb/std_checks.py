@@ -141,7 +141,7 @@ def compare_errors(
     std = std.only(both.se[std.places] > 0)
     if cor is None or std.places.size < 2:
         return
-    rows, size = std.rows.index, std.places.size
+    rows, size = std.rows.index.to_numpy(), std.places.size
     printed, computed = cor.to_numpy()[np.ix_(rows, rows)], both.correlation(std.places)
     partners = np.argmax(np.abs(computed - printed) - np.eye(size), axis=1)
     worst, loose = (np.arange(size), partners), play[std.places] / both.se[std.places]

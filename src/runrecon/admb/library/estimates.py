@@ -93,8 +93,9 @@ def printed(sections: Sections, declarations: Section, problem: Problem, x: np.n
         for name in run.assigned:
             if attribute(name) in code.assigned() and (space.phase[places[name]] > 0).any():
                 warnings.append(
-                    f"With random effects, the start that {code.place_of_assignment(attribute(name))} gives to {name} is "
-                    "not followed, so the search may end at another optimum than ADMB's. Give it in the settings."
+                    f"With random effects, the start that {code.place_of_assignment(attribute(name))} gives to "
+                    f"{name} is not followed, so the search may end at another optimum than ADMB's. "
+                    "Give it in the settings."
                 )
     return Printed(values, assigned, list(centred.values()), notices, warnings)
 

@@ -39,8 +39,11 @@ class History:
     refusal: str = ""
 
 
-def examine(m: Objects, sections: Sections) -> History:
+def examine(m: Objects, sections: Sections, far_too: bool = True) -> History:
     """Return how to evaluate a model as ADMB does, from its objects as the set-up leaves them.
+
+    Args:
+        far_too: Also try values far from the starts. That takes most of the time, and can only add a warning.
 
     Raises:
         InputError: The objective depends on the estimates of an earlier phase.
@@ -51,7 +54,7 @@ def examine(m: Objects, sections: Sections) -> History:
         try:
             trials = Trials(m, sections, size)
             if not size or np.isfinite(trials.admb.m._get(trials.objective)):
-                history = _examine(trials)
+                history = _examine(trials, far_too)
                 break
         except UNDEFINED:
             if not size:
@@ -61,13 +64,13 @@ def examine(m: Objects, sections: Sections) -> History:
     return history
 
 
-def _examine(trials: Trials) -> History:
+def _examine(trials: Trials, far_too: bool) -> History:
     written = trials.code.assigned()
     history = History(tuple(x for x in trials.start if x in trials.admb.assigned or attribute(x) in written))
     stale = trials.stale()
     if stale or trials.sections.between:
         _follow(trials, history, stale)
-    if not (history.warnings or history.refusal):
+    if far_too and not (history.warnings or history.refusal):
         with doubts.collected([]):  # What happens only far from the starts calls for no notice.
             _look_far(trials, history)
     return history

@@ -120,7 +120,8 @@ class Setup:
         observed = {name: item for name, item in vars(m).items() if isinstance(item, Observations)}
         others = {name: item for name, item in vars(m).items() if name not in observed}
         with doubts.collected(notices):
-            found = examine(Frozen(others).thawed(observed), self.fitting)
+            # A grid comes here for each of its controls, after the files' own have been tried in full.
+            found = examine(Frozen(others).thawed(observed), self.fitting, far_too=not files.changes)
         m._run.assigned, m._run.carried = found.assigned, found.carried
         warnings = (*found.warnings, *copied_declarations(m._run, Code(*self.sections, *self.fitting)))
         notices += [*found.notices, *warnings]
