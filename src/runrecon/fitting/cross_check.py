@@ -27,8 +27,9 @@ def better_of(first: Candidate, second: Candidate, space: Space) -> Optimum:
         swap = _is_better(other, kept, space)
     if swap:
         kept, other = other, kept
-    warnings = [*_disagreement(kept, other, space), *kept.verdict.warnings]
-    return replace(kept, verdict=replace(kept.verdict, warnings=warnings), iterations=iterations)
+    told = _disagreement(kept, other, space)
+    verdict = replace(kept.verdict, warnings=[*told, *kept.verdict.warnings])
+    return replace(kept, verdict=verdict, iterations=iterations, other_minimum=tuple(told))
 
 
 def _same_point(first: Candidate, second: Candidate, space: Space) -> bool:

@@ -23,6 +23,7 @@ class Optimum:
     verdict: Verdict
     iterations: int
     strong: bool = False  # Its derivatives needed strong zeros.
+    other_minimum: tuple[str, ...] = ()  # The verdict's warning, if the cross-check ended at another minimum
 
     @cached_property
     def covariance(self) -> np.ndarray:

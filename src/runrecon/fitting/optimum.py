@@ -10,6 +10,7 @@ from runrecon.fitting.compiled import Compiled
 from runrecon.fitting.convergence import judge, with_doubts
 from runrecon.fitting.cross_check import better_of
 from runrecon.fitting.ending import End
+from runrecon.fitting.failures import FailureLog
 from runrecon.fitting.found import Candidate, dispensable
 from runrecon.fitting.found import Optimum as Optimum
 from runrecon.fitting.kernel import Outcome
@@ -32,13 +33,14 @@ def fit_from_start(problem: Problem, device: Any, cross_check: bool = True, rest
 
     Without `cross_check`, the Newton search runs only if the first one finds no sound minimum.
     """
-    locate = _locator(problem, device, None)
+    locate, log = _locator(problem, device, None), FailureLog(problem)
     if problem.space.random:
         restart = None  # The searches see only the fixed parameters.
-    first = locate(partial(quasi_newton_search, restart=restart))
+    first = locate(log.watching(partial(quasi_newton_search, restart=restart)))
     if not cross_check and _needs_no_second_search(first):
-        return first.describe()
-    return better_of(first, locate(partial(newton_search, restart=restart)), problem.space)
+        return log.explained(first.describe())
+    second = locate(log.watching(partial(newton_search, restart=restart)))
+    return log.explained(better_of(first, second, problem.space))
 
 
 def find_optimum(problem: Problem, device: Any, near: Near | None = None) -> Optimum:

@@ -49,7 +49,8 @@ def reviewed(inputs: Inputs, problem: Problem, found: Optimum, device: Any) -> O
         reasons = [nothing_measures(_projects(inputs, {part.name: part for part in outcome.components}))]
     elif not (reasons := deciding_bounds(inputs, problem, found, device)):
         return found
-    return replace(found, verdict=replace(verdict, reasons=reasons + verdict.reasons, warnings=[], minimum=False))
+    failed = replace(verdict, reasons=reasons + verdict.reasons, warnings=list(found.other_minimum), minimum=False)
+    return replace(found, verdict=failed)
 
 
 def foreseen(inputs: Inputs, problem: Problem, device: Any) -> tuple[list[str], list[str]]:
