@@ -49,7 +49,6 @@ def examine(m: Objects, sections: Sections, far_too: bool = True) -> History:
         InputError: The objective depends on the estimates of an earlier phase.
     """
     start = near(m, 0.0, 0)
-    Replay(m, sections).run(start, [start], 0, set())  # ADMB's first evaluation, whose faults are the model's own
     for size in TRIAL_SIZES:
         try:
             trials = Trials(m, sections, size)
@@ -59,6 +58,7 @@ def examine(m: Objects, sections: Sections, far_too: bool = True) -> History:
         except UNDEFINED:
             if not size:
                 raise
+            Replay(m, sections).run(start, [start], 0, set())  # A fault in ADMB's first evaluation is the model's own.
     if history.refusal:
         raise InputError(history.refusal)
     return history

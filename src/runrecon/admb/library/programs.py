@@ -32,6 +32,7 @@ def program(
     report_section: Section | None = None,
     options: str = "",
     numbered: Sequence[str] = (),
+    warnings: Sequence[str] = (),
 ) -> dict[str, Any]:
     """The fields of a `Template` that runs these sections as ADMB would.
 
@@ -39,11 +40,12 @@ def program(
         name: ADMB's name for the program. Its data are in name.dat by default, and any starts in name.pin.
         options: What the program finds on its command line, such as "-retro 2".
         numbered: The parameters that ADMB prints element by element.
+        warnings: What the translation found. Every fit repeats them.
     """
     first = globals_section, top_of_main_section, data_section, initialization_section, parameter_section
     sections = tuple(filter(None, [*first, preliminary_calcs_section]))
     fitting = Sections(procedure_section, between_phases_section, report_section)
-    setup = Setup(name, options, sections, fitting, tuple(numbered))
+    setup = Setup(name, options, sections, fitting, tuple(numbered), tuple(warnings))
 
     def objective(p: Values, data: Data, c: Values) -> dict[str, Any]:
         m = data._objects(None)

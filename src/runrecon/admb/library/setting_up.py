@@ -73,6 +73,7 @@ class Setup:
     sections: tuple[Section, ...]
     fitting: Sections
     numbered: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     def read(self, dat: Dat) -> Reading:
         reading = self._reading(dat, {})
@@ -96,7 +97,7 @@ class Setup:
         """An earlier one serves while the functions and the files are the same."""
         template = self.fitting.procedure.__globals__.get("__file__")
         files = Files(dat, Path(template).parent if template else None, changes)
-        state = State((self.sections, tuple(self.fitting), self.numbered, changes))
+        state = State((self.sections, tuple(self.fitting), self.numbered, self.warnings, changes))
         key = state.digest, self.name, self.options, dat.path, dat._hash.hexdigest()
         reading = _kept.pop(key, None)
         if not (reading and state.closed and files.repeats(reading.asked)):
@@ -110,8 +111,9 @@ class Setup:
         argv, notices = [self.name, "-ind", files.main.path.name, *shlex.split(self.options)], files.main.notices
         m = _Declaring(Run(argv, files, numbered=self.numbered))
         m.global_parfile = files.open(f"{self.name}.pin")
+        told = list(self.warnings)
         for section in self.sections:
-            with doubts.collected(notices), plainly(section):
+            with doubts.collected(told), plainly(section):
                 section(m)
         if m.global_parfile:
             notices.append(f"As in ADMB, the starts and fixed values are from {m.global_parfile.opened().path}.")
@@ -119,11 +121,11 @@ class Setup:
         m._run.files = None
         observed = {name: item for name, item in vars(m).items() if isinstance(item, Observations)}
         others = {name: item for name, item in vars(m).items() if name not in observed}
-        with doubts.collected(notices):
+        with doubts.collected(told):
             # A grid comes here for each of its controls, after the files' own have been tried in full.
             found = examine(Frozen(others).thawed(observed), self.fitting, far_too=not files.changes)
         m._run.assigned, m._run.carried = found.assigned, found.carried
-        warnings = (*found.warnings, *copied_declarations(m._run, Code(*self.sections, *self.fitting)))
+        warnings = (*told, *found.warnings, *copied_declarations(m._run, Code(*self.sections, *self.fitting)))
         notices += [*found.notices, *warnings]
         return Data(observed, Frozen(others), found.passes, warnings)
 
