@@ -1,10 +1,15 @@
 """Choosing where to compute."""
 
+import contextlib
 import os
+from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import jax
+from threadpoolctl import ThreadpoolController
 
+from runrecon.compiling.executables import link_linear_algebra
 from runrecon.errors import InputError
 
 
@@ -26,3 +31,16 @@ def find_devices(kind: str) -> list[Any]:
 def cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    link_linear_algebra(jax.devices("cpu")[0])
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """The matrices are small, so BLAS's own threads only take cores away from the fits."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
