@@ -157,6 +157,19 @@ def unknown_index(x):
     return table[k].sum() + table[1, k] + table[3 - k, k]
 
 
+def shared_rows(x):
+    table, total = rr.Indexed(np.outer(x, x)), 0.0
+    for i in range(4):
+        k = int(2 + 2 * x[i])
+        row, column = table[k], table[:, (k << 1 | 1) & 3]
+        chosen = row if x[i] > 0 else column
+        chosen[i] *= np.exp(x[3 - i])
+        if x[i] > 5:
+            row[i + 1] = 0
+        total += row @ column
+    return total + table.sum()
+
+
 def algebra(x):
     matrix = np.outer(x, x) + np.eye(4) * 2
     total = 0.0
@@ -186,6 +199,7 @@ def functions(x):
         shared_state,
         choosing_arrays,
         unknown_index,
+        shared_rows,
         algebra,
         functions,
     ],

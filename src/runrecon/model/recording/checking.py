@@ -22,9 +22,9 @@ from runrecon.model.recording.tape import AS_TEXT, Refusal, current, is_ours
 # The uses of a value. That of an attribute is a dot and its name.
 ITEM, CONTAINS, LENGTH, SUM, ITERATION, OPERAND, CONTENTS = "[]", "in", "len", "sum", "for", "+", "contents"
 
-GROWING = frozenset({".append", ".appendleft", ".extend"})
-BY_KEY = frozenset({ITEM, ".get"})
-IN_ANY_ORDER = BY_KEY | {CONTAINS, LENGTH, SUM}
+GROWING = frozenset({".append", ".appendleft", ".extend", ".clear"})
+BY_KEY = frozenset({ITEM, SUM, ".get", ".update", ".clear"})
+IN_ANY_ORDER = BY_KEY | {CONTAINS, LENGTH, ".pop", ".setdefault"}
 _OF_TEXT = frozenset({OPERAND, ".format", ".join"})
 
 
@@ -56,6 +56,13 @@ def doubt(value: Any, reason: str, allowed: frozenset[str] = frozenset()) -> Non
     if id(held) in doubts:
         allowed &= doubts[id(held)].allowed
     doubts[id(held)] = Doubt(held, reason, allowed)
+
+
+def cleared(container: Any) -> None:
+    """Note that a container is emptied. If that is on every path, its length is not in doubt from then on."""
+    tape = current.tape
+    if not tape.waiting and id(container) in tape.doubts and ".clear" in tape.doubts[id(container)].allowed:
+        tape.kept.append(tape.doubts.pop(id(container)))
 
 
 def stands_in(result: Any, *sources: Any) -> None:

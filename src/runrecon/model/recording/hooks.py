@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from runrecon.model.recording import effects, identity
+from runrecon.model.recording import checking, effects, identity
 from runrecon.model.recording.catching import Handlers, managed  # noqa: F401
 from runrecon.model.recording.checking import attribute_read, defined, summands, used  # noqa: F401
 from runrecon.model.recording.flow import (  # noqa: F401
@@ -101,6 +101,8 @@ def _method(method: Any) -> Any:
         return partial(making, method)
     if name not in _READING_METHODS:
         changing(owner)
+    if name == "clear":
+        checking.cleared(owner)
     if name in _STORING_METHODS:
         return partial(effects.by_key, method) if current.tape.checked and isinstance(owner, dict) else method
     careful = partial(effects.reading, method)

@@ -145,7 +145,7 @@ def _doubt_keys(merged: dict[Any, Any], a: dict[Any, Any], b: dict[Any, Any]) ->
         reason = f"{start} the order of this dict's keys. Set them in one order on both sides."
         checking.doubt(merged, reason, checking.IN_ANY_ORDER)
     else:
-        allowed = frozenset({checking.ITEM, checking.SUM}) if hasattr(a, "__missing__") else checking.BY_KEY
+        allowed = checking.BY_KEY - {".get"} if hasattr(a, "__missing__") else checking.BY_KEY
         checking.doubt(merged, f"{start} which keys this dict has. Give each a value before the branch.", allowed)
 
 

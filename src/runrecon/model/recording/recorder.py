@@ -27,7 +27,7 @@ from runrecon.model.recording.program import Program
 from runrecon.model.recording.ragged import Ragged
 from runrecon.model.recording.scheduling import schedule
 from runrecon.model.recording.symbols import SCALARS, Symbol, Unusable
-from runrecon.model.recording.tape import Tape, using
+from runrecon.model.recording.tape import Refusal, Tape, using
 from runrecon.model.state import State
 
 
@@ -160,23 +160,29 @@ def _run(tape: Tape, function: Any, arguments: Any, unknown: tuple[bool, ...], p
         each = iter(inputs[1:])
         given = [next(each).copy() if varies else leaf for leaf, varies in zip(leaves, unknown, strict=True)]
         positional, keywords = as_seen(jax.tree.unflatten(structure, given))
-        try:
-            returned = callee(function)(*positional, **keywords)
-        except Exception as error:
-            if tape.refusal is None and tape.doomed:
-                message = f"{error} That follows from {tape.doomed_by}"
-                raise InputError(message).with_traceback(error.__traceback__) from None
-            if tape.refusal is None:
-                raise
-        if tape.refusal is not None:
-            raise tape.refusal
-        if tape.waiting:
-            raise InputError("An error in a branch on a parameter was caught outside it. Test with `if` instead.")
+        returned = _called(tape, function, positional, keywords)
         checking.check_results(returned)
         example, results = _taken_apart(returned)
         conditions = [np.array([failure.conditions], complex) for failure in tape.failures.values()]
         failed = [tape.many("sum", cells, tag=number) for number, cells in enumerate(conditions)]
     return Taped(tape, inputs, example, results, np.concatenate(failed) if failed else np.zeros(1, complex))
+
+
+def _called(tape: Tape, function: Any, positional: Any, keywords: Any) -> Any:
+    """Return what the function returns. Raise the first refusal, even if the function caught it."""
+    try:
+        returned = callee(function)(*positional, **keywords)
+    except Exception as error:
+        first = next(filter(Refusal.reached_template, tape.refusals), error)
+        if first is error and tape.doomed:
+            message = f"{error} That follows from {tape.doomed_by}"
+            raise InputError(message).with_traceback(error.__traceback__) from None
+        raise first from first.__cause__
+    for refusal in filter(Refusal.reached_template, tape.refusals):
+        raise refusal
+    if tape.waiting:
+        raise InputError("An error in a branch on a parameter was caught outside it. Test with `if` instead.")
+    return returned
 
 
 def basis_of(xp: Any, leaves: Sequence[Any], unknown: Sequence[bool]) -> Any:

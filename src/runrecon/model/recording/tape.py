@@ -9,6 +9,7 @@ import itertools
 import re
 import sys
 import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -31,17 +32,25 @@ _origins = itertools.count(2**24, 2**24)  # Each tape numbers its nodes apart, s
 
 
 class Refusal(InputError):
-    """Something that plain Python can do and a recording cannot. It ends the recording even if it is caught."""
+    """Something that plain Python can do and a recording cannot. A template cannot catch it and go on."""
 
     def __init__(self, message: str) -> None:
         super().__init__(message)
-        if current.tape.recording and current.tape.refusal is None:
-            current.tape.refusal = self
+        if current.tape.recording:
+            current.tape.refusals.append(self)
+
+    def reached_template(self) -> bool:
+        """Whether it came as far as the user's code. NumPy may try a symbol as a number, and then do without."""
+        return any(_is_template(frame) for frame, _ in traceback.walk_tb(self.__traceback__))
 
 
 def is_ours(namespace: dict[str, Any]) -> bool:
     """Whether these are the globals of one of the package's modules, which are written with symbols in mind."""
     return str(namespace.get("__name__")).startswith("runrecon.")
+
+
+def _is_template(frame: FrameType) -> bool:
+    return HOOKS in frame.f_globals and not is_ours(frame.f_globals)
 
 
 @dataclass(eq=False, slots=True)
@@ -113,7 +122,7 @@ class Tape:
         self.pending: list[Any] = []  # The tests of unfinished expressions
         self.held: Any = None
         self.handlers: list[Any] = []  # The open `try` blocks
-        self.refusal: Refusal | None = None
+        self.refusals: list[Refusal] = []
 
         self.branched = False
         self.suspect = False  # The template has code that Python can run without a call that we see.
@@ -122,7 +131,7 @@ class Tape:
         self.doubts: dict[int, Any] = {}  # By id, the objects that are not as plain Python would have them
         self.stand_ins: dict[int, Any] = {}  # By id, the containers that a branch chose from, and the results
         self.one_sided: dict[tuple[int, str], Any] = {}  # By owner's id and name, where an attribute is set
-        self.kept: list[Any] = []  # Those owners, so that their ids stay their own
+        self.kept: list[Any] = []  # Those owners, so that their ids stay their own, and lists once in doubt
         self.stateful: dict[int, Any] = {}  # By id, the iterators and the like that a branch has used
         self.printed = False  # A symbol has been turned into text.
 
@@ -186,7 +195,7 @@ class Tape:
     def place(self) -> tuple[str, int]:
         """Return the file and line of the template that is being run."""
         frame: FrameType | None = sys._getframe(1)
-        while frame and (is_ours(frame.f_globals) or HOOKS not in frame.f_globals):
+        while frame and not _is_template(frame):
             frame = frame.f_back
         return place_of(frame, frame.f_lineno) if frame else ("the template", 0)
 
