@@ -101,7 +101,7 @@ def _as_run(table: rr.Table, recruits: np.ndarray, tolerance: float = TOLERANCE)
     fish = np.array([others[name] for name in harvests]).reshape(len(harvests), len(room))
     choices = np.array(sorted(product([0, 1], repeat=len(harvests)), key=sum))
     sums = escapement + choices @ np.nan_to_num(fish)
-    sums[choices.any(axis=1)[:, None] & (choices @ np.isfinite(fish) == 0)] = np.nan  # No harvest is known.
+    sums[choices.any(axis=1, keepdims=True) & (choices @ np.isfinite(fish) == 0)] = np.nan  # No harvest is known.
     found = choices[_matches(recruits, sums, tolerance)]
     if not len(found):
         return None

@@ -100,7 +100,7 @@ def brood(runs: RunsSource, ages: TableSource, *, columns: Names = None, age_not
 def _separate_lines(usual: pd.Series, years: pd.Index) -> list[str]:
     """Return a warning if all fish return at one age, and the years are those of more than one line."""
     by_total = usual.groupby(lambda age: total_age(str(age))).sum()
-    age = int(by_total.index[by_total.argmax()])
+    age = int(by_total.index[int(by_total.argmax())])
     if by_total.max() < 1 - LEAST_MIXING or (years % age).nunique() == 1:
         return []
     lines = "the odd and the even years" if age == 2 else f"years that are not a multiple of {age} apart"
