@@ -214,3 +214,11 @@ def test_a_ported_model_writes_through_a_chosen_row_and_fails_only_on_the_side_t
 def test_a_ported_loop_that_needs_too_many_passes_names_its_own_line(tmp_path):
     with pytest.raises(rr.InputError, match=r"m.tpl, line 11: This loop needs more than 100 passes"):
         ported(tmp_path, "while (P(1,1)<1) P(1,1)+=0.004+a;")
+
+
+@pytest.mark.slow
+def test_a_search_that_is_held_back_by_a_failure_names_the_line(tmp_path):
+    ported(tmp_path, "P(1,1)=square(a-3); P(2,1)=P(1,1); if (a>2) P(3)=y;")
+    fit = rr.fit(tmp_path / "m.tpl")
+    assert not fit.converged
+    assert "turned back where the model fails. m.tpl, line 11: The index 3 is outside" in fit.reasons[-1]
