@@ -52,6 +52,13 @@ def timed(call):
     return call(), time.process_time() - start
 
 
+def outcome(bridge):
+    """Return a word for it: "apart" is a right translation whose own fit fails, or ends elsewhere and no lower."""
+    if not bridge.faithful:
+        return "WRONG"
+    return "passed" if bridge.passed else "lower" if bridge.lower else "apart"
+
+
 def measure(tpl, dat, par, objective_only):
     import jax
     import numpy as np
@@ -65,7 +72,7 @@ def measure(tpl, dat, par, objective_only):
         bridge = rr.admb.bridge(tpl, dat, admb=par)
         row = bridge.checks.set_index("check").loc["objective"]
         found |= {"difference": row["difference"], "agrees": row["outcome"] == "ok", "objective": fit.objective}
-        found["bridge"] = "passed" if bridge.passed else "lower" if bridge.lower else "FAILED"
+        found["bridge"] = outcome(bridge)
         found["why"] = "" if bridge.passed else repr(bridge)
     problem = rr.build(tpl, dat)
     if objective_only and not problem.space.random:

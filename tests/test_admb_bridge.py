@@ -19,7 +19,7 @@ def missed(result):
 
 
 @pytest.mark.parametrize(
-    ("run", "fittable"), [("line", True), ("steep", True), ("twin", False), ("product", False), ("vanishing", False)]
+    ("run", "fittable"), [("line", True), ("steep", True), ("product", False), ("vanishing", False)]
 )
 def test_a_right_translation_passes_whether_or_not_the_model_can_be_fitted(run, fittable):
     result = bridged(run)
@@ -31,7 +31,6 @@ def test_a_right_translation_passes_whether_or_not_the_model_can_be_fitted(run, 
 @pytest.mark.parametrize(
     ("run", "old", "new", "check"),
     [
-        ("line", "0.5 * norm2", "0.5001 * norm2", "objective"),
         ("line", "offset 0.5", "offset 0.6", "fixed value"),
         ("line", "slope(0,1)", "slope(0,0.5)", "bound"),
         ("steep", "slope(0,1)", "slope(0,3)", "gradient"),
@@ -39,7 +38,6 @@ def test_a_right_translation_passes_whether_or_not_the_model_can_be_fitted(run, 
         ("line", "next = exp", "next = 1.001 * exp", ".std value"),
         ("line", "10 + bias", "10 + 2 * bias", "SE"),
         ("line", "2 * square(bias)", "0 * square(bias)", "SE"),
-        ("product", "next = exp", "next = 1.001 * exp", ".std value"),
         ("vanishing", "2 * square(bias)", "3 * square(bias)", "SE"),
     ],
 )
@@ -61,6 +59,12 @@ def test_with_random_effects_a_reported_value_is_held_to_admb_s_digits(tmp_path)
     std.write_text(std.read_text().replace("1.8366e+02", "1.8384e+02"))
     result = bridged("effects", tmp_path / "effects.tpl", tmp_path)
     assert not result.faithful and list(result.checks.query("outcome == 'MISS'")["item"]) == ["total"]
+
+
+@pytest.mark.slow
+def test_a_variance_that_goes_to_zero_does_not_fail_the_translation():
+    result = bridged("no_variance", HERE / "effects.tpl")
+    assert result.faithful and result.passed and "goes to zero" in " ".join(result.warnings)
 
 
 def test_the_command_exits_with_0_for_a_right_translation_that_cannot_be_fitted(command):

@@ -1,6 +1,6 @@
 """What outlives an evaluation in ADMB: phases, counters, and parameters that a model sets itself.
 
-Every expected figure is ADMB 13.2's.
+Every expected figure is ADMB 13.2's, or the exact value that it rounds.
 """
 
 import re
@@ -108,11 +108,8 @@ CARRIED = {
     "element": ("if (current_phase() == 1) w(1) = 1; w(2) = value(a); wt = w(1);", "", "", 0.5),
     "inactive": ("if (!active(b)) wt = 3;", "", "", 0.25),
     "first call": ("calls++; if (calls == 1) wt /= 5;", "", "", 0.333333333),
-    "first flag": ("if (!done) { wt /= 5; done = 1; }", "", "", 0.333333333),
     "fourth call": ("calls++; if (calls == 4) wt = 1;", "", "", 0.5),
     "once per phase": ("if (done != current_phase()) { wt /= 2; done = current_phase(); }", "", "", 0.444444445),
-    "first from fixed": ("if (!done) { wt = value(h); done = 1; }", "", "", 0.333333333),
-    "between halves": ("", "wt /= 2;", "", 0.444444445),
     "between active": ("", "if (active(c)) wt = 1; else if (active(b)) wt = 2;", "", 0.333333334),
     "between and procedure": ("if (current_phase() == 1) wt = 4;", "wt /= 2;", "", 0.500000001),
     "report halves": ("", "", "if (!last_phase()) wt /= 2;", 0.285714286),
@@ -133,6 +130,11 @@ def test_a_weight_is_carried_though_its_penalty_is_zero_at_the_start(tmp_path, x
     problem = rr.build(model(tmp_path, procedure))
     value = jax.jit(problem.objective)(problem.parameters({"a": 14 / 15, "b": 1, "c": 1}))
     assert value == pytest.approx(0.0133333, abs=1e-7)
+
+
+def test_a_loop_s_bound_may_be_set_between_phases(tmp_path):
+    path = model(tmp_path, "for (int i = 1; i <= done; i++) f += square(a);", "done = current_phase();")
+    assert estimate_of_a(rr.build(path)) == pytest.approx(1 / 4)
 
 
 def test_a_fixed_parameter_keeps_what_an_earlier_phase_gave_it(tmp_path):

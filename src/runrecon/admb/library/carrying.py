@@ -124,12 +124,15 @@ def _in_common(trials: Trials, other: Replay, names: set[str]) -> Carried:
     setup = state_of(trials.m, trials.watched)
     estimated = {attribute(name): item.phase > 0 for name, item in trials.m._run.parameters.items()}
     names = names - {attribute(trials.objective), *(name for name, mask in estimated.items() if mask.all())}
+    states: list[State] = [
+        {name: common(first[name], second[name], setup.get(name)) for name in sorted(names & {*first} & {*second})}
+        for first, second in zip(trials.admb.ends, other.ends, strict=True)
+    ]
+    # One program serves every phase, so a loop has the last phase's bounds in all. That changes only the search's path.
+    bounds = {name: states[-1][name] for name in sorted(trials.code.bounds() & states[-1].keys())}
     carried, before = {}, setup
-    for phase, (first, second) in enumerate(zip(trials.admb.ends, other.ends, strict=True), 1):
-        now: State = {
-            name: common(first[name], second[name], setup.get(name))
-            for name in sorted(names & first.keys() & second.keys())
-        }
+    for phase, state in enumerate(states, 1):
+        now = state | bounds
         changes = changes_between(before, now)
         for name in changes.keys() & estimated.keys():
             if estimated[name].any():

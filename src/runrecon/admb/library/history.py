@@ -16,7 +16,7 @@ from itertools import chain, pairwise
 import numpy as np
 
 from runrecon.admb.library import doubts
-from runrecon.admb.library.carrying import USUAL_EVALUATIONS, choose, count_evaluations
+from runrecon.admb.library.carrying import USUAL_EVALUATIONS, Counting, choose, count_evaluations
 from runrecon.admb.library.objects import Objects
 from runrecon.admb.library.replay import UNDEFINED, Point, Replay, Sections, near
 from runrecon.admb.library.states import close, differing, numbers, state_of
@@ -67,17 +67,17 @@ def examine(m: Objects, sections: Sections, far_too: bool = True) -> History:
 def _examine(trials: Trials, far_too: bool) -> History:
     written = trials.code.assigned()
     history = History(tuple(x for x in trials.start if x in trials.admb.assigned or attribute(x) in written))
-    stale = trials.stale()
+    stale, counting = trials.stale(), Counting({})
     if stale or trials.sections.between:
-        _follow(trials, history, stale)
+        counting = count_evaluations(trials)
+        _follow(trials, history, stale, counting)
     if far_too and not (history.warnings or history.refusal):
         with doubts.collected([]):  # What happens only far from the starts calls for no notice.
-            _look_far(trials, history)
+            _look_far(trials, history, counting)
     return history
 
 
-def _follow(trials: Trials, history: History, stale: list[str]) -> None:
-    counting = count_evaluations(trials)
+def _follow(trials: Trials, history: History, stale: list[str], counting: Counting) -> None:
     if counting.matters:
         history.warnings.append(
             f"In ADMB the result depends on how many evaluations its search makes, through "
@@ -193,7 +193,7 @@ def _tell_of_last_report(trials: Trials, history: History, theirs: Outputs, rest
         )
 
 
-def _look_far(trials: Trials, history: History) -> None:
+def _look_far(trials: Trials, history: History, counting: Counting) -> None:
     """Warn of an object that keeps its value on one side of a test of the parameters."""
 
     def differs(theirs: Replay, point: Point) -> bool:
@@ -205,7 +205,7 @@ def _look_far(trials: Trials, history: History) -> None:
         return bool(np.isfinite(values).all() and not close(*values).all())
 
     last_phase = ((before, point) for before, _, point in trials.wanderings())
-    earlier_phases = ((run, trials.point) for run in trials.far_runs())
+    earlier_phases = ((run, trials.point) for run in trials.far_runs()) if not counting.steps else ()
     for theirs, point in chain(last_phase, earlier_phases):
         with contextlib.suppress(*UNDEFINED):
             if differs(theirs, point):

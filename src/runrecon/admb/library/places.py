@@ -30,6 +30,13 @@ class Code:
         """Return the objects that some statement assigns to, whole or in part."""
         return {name for _, node in self._nodes() if (name := _target(node))}
 
+    def bounds(self) -> set[str]:
+        """Return the objects that bound a loop or a slice."""
+        spans = [
+            node for _, node in self._nodes() if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "span"
+        ]
+        return {inner.attr for node in spans for inner in ast.walk(node) if isinstance(inner, ast.Attribute)}
+
     def copies(self) -> Iterator[tuple[tuple[str, str], tuple[int, int], str]]:
         """Yield each assignment of one object to another: their names, how many indices each has, and its line."""
         for function, node in self._nodes():
