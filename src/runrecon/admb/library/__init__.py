@@ -13,6 +13,7 @@ from runrecon.admb.library.algebra import (
     first_difference,
     inv,
     ln_det,
+    ln_det_of_variables,
     max,
     mean,
     min,

@@ -134,6 +134,12 @@ def ln_det(values: Any, sign: Any = None) -> Any:
     return size if sign is None else (size, int(found))
 
 
+def ln_det_of_variables(values: Any, sign: Any) -> Any:
+    """Of a dvar_matrix, ADMB multiplies the sign that it is given by the determinant's."""
+    size, found = ln_det(values, 0)
+    return size, sign * found
+
+
 def choleski_decomp(values: Any) -> Any:
     """The lower factor, from the lower triangle."""
     values = regular(values)

@@ -187,11 +187,19 @@ def parts(values: Any, ndim: int) -> list[Any]:
     return [values] if ndim else [values[span(i, i)] for i in values.axes[0]]
 
 
-def add_in_order(target: Any, values: Any, sign: int = 1) -> None:
-    """ADMB's += of vectors, or with a sign of -1 its -=. Where the two overlap, it reads what it has just changed."""
+def add_in_order(target: Any, values: Any, *, sign: int = 1, variable: bool = False) -> None:
+    """ADMB's += of vectors, or with a sign of -1 its -=. Where the two overlap, it reads what it has just changed.
+
+    With `variable`, the vectors carry derivatives.
+    """
     pairs = [(target, values)]
     if target.axes == values.axes and np.shares_memory(target._cells, values._cells):
         pairs = list(zip(parts(target, 0), parts(values, 0), strict=True))
+        if variable and target._cells.ctypes.data > values._cells.ctypes.data:
+            doubt(
+                "a slice is added to one that it overlaps. ADMB's gradient is wrong there, and the one here is right, "
+                "so the estimates may differ. Write it as a loop to have both agree."
+            )
     for place, part in pairs:
         place[:] = place + part if sign > 0 else place - part
 

@@ -23,7 +23,7 @@ def doubt(text: str) -> None:
     """Leave a notice that names the line of the model which is being run."""
     notices = _notices.get()
     frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("runrecon."):
+    while frame and "__source__" not in frame.f_globals:  # Only a template's module has it.
         frame = frame.f_back
     if notices is None or frame is None:
         return

@@ -17,6 +17,11 @@ class Verdict:
     accumulating: list[Variable]
     fed_back: list[Variable]  # The objective reads them, and only the REPORT_SECTION sets them.
     unset: list[Variable]  # Likewise, of the objects that are reported with SEs
+    relevant: set[Variable]  # All that the objective, a parameter or a reported object may depend on
+
+    def bears(self, step: Step) -> bool:
+        """Whether the step, or one within it, changes something that the fit depends on."""
+        return bool(_written(step) & self.relevant or step.calls)
 
 
 def judge(
@@ -63,6 +68,7 @@ def judge(
         [item for item in working if item in added - reset and item.kind.variable],
         [item for item in working if item in late - written and not item.kind.whole],
         [item for item in members if item in late - written and item.keyword.startswith(("sdreport", "likeprof"))],
+        relevant,
     )
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from runrecon.admb.porting import kinds, signatures, syntax
+from runrecon.admb.porting import kinds, predefined, syntax
 from runrecon.admb.porting.assignments import Assignments
 from runrecon.admb.porting.calls import PHASES
 from runrecon.admb.porting.kinds import BOOL, DOUBLE, INPUT, INT, OUTPUT, STRING
@@ -37,7 +37,7 @@ class Expressions(Assignments):
             case "prefix":
                 return self._prefix(str(value), parts[0])
             case "postfix":
-                return self._increment(self.code(parts[0]), str(value), self.later)
+                return self._postfix(parts[0], str(value))
             case "binary":
                 return self._binary(str(value), *parts)
             case "assign":
@@ -62,19 +62,31 @@ class Expressions(Assignments):
             return Code(f"{self.m}.argv[{self.whole(nodes[0]).text}]", STRING)
         if callee.form != "name" or self.find(name):
             return self.indexed(self.code(callee), nodes)
-        if name in kinds.TYPES or name in kinds.INTEGER_WORDS or name in self.routine.types:
-            declared = syntax.Type("int" if name in kinds.INTEGER_WORDS else name)
+        if name in kinds.TYPES or name in self.routine.types:
+            declared = syntax.Type(name)
             kind = kind_of(declared, self.routine.types)
+            if len(nodes) == 1 and kind.rank == 1 and nodes[0].form == "text":
+                return self.listed(nodes[0], kind)
             if len(nodes) == 1 and (kind.numeric or kind == STRING):
                 return self._cast(self.code(nodes[0]), declared)
             return self.allocation(kind, nodes)
         return self.function(name, nodes, wanted)
 
+    def listed(self, node: Expression, kind: kinds.Kind) -> Code:
+        """A vector from text such as "{1, 2, 3}"."""
+        if not str(node.value).lstrip().startswith("{"):
+            raise Untranslatable("it makes a vector from a file. Declare it with its bounds, and read it with ifstream")
+        return self.converted(self.call("listed", self.code(node), kind=replace(kind, base="double")), kind)
+
     def _name(self, name: str) -> Code:
         if variable := self.find(name):
             return self.read(variable)
-        if name in signatures.CONSTANTS:
-            value = signatures.CONSTANTS[name]
+        if name in ("true", "false"):
+            return replace(literal(int(name == "true")), kind=kinds.TYPES["bool"])
+        if name in self.unit.functions:
+            raise Untranslatable(f"the function {name} is named, but not called. Write {name}()")
+        if name in predefined.CONSTANTS:
+            value = predefined.CONSTANTS[name]
             return Code(self.use(value), DOUBLE) if isinstance(value, str) else literal(value)
         m, short = self.m, name.removeprefix("ad_comm::").removeprefix("initial_params::")
         if short in PHASES and short != name:
@@ -91,6 +103,8 @@ class Expressions(Assignments):
             "endl": Code('"\\n"', STRING),
             **dict.fromkeys(["cout", "cerr"], Code(f"{m}.ofstream()", OUTPUT)),
         }
+        if name == "cin":
+            raise Untranslatable("it reads the keyboard. Put the value in the data file")
         if short not in known:
             raise Untranslatable(f"{name} is not declared, or is a part of ADMB that has no translation. Do without it")
         self.step.marks |= {"option"} if short in ("argc", "global_parfile") else set()
@@ -104,7 +118,11 @@ class Expressions(Assignments):
             raise Untranslatable(_POINTER)
         if kind.rank and code.kind == STRING:
             raise Untranslatable("it makes an array from text. Declare the array with its bounds, and use fill")
-        return code if declared.reference else self.converted(code, kind, copy=True)
+        if declared.reference:
+            return code
+        self.require_value(code, kind)
+        code = self.converted(code, kind, copy=True)
+        return replace(code, root=None, part="") if kind.scalar and declared.name != "prevariable" else code
 
     def _prefix(self, mark: str, node: Expression) -> Code:
         if mark == "*" and node.named("objective_function_value::pobjfun"):
@@ -129,23 +147,33 @@ class Expressions(Assignments):
         code = self.number(code)
         if mark == "+":
             return self.call("double", code, kind=code.kind) if code.kind.rank else replace(code, root=None, part="")
-        if code.literal is not None:
-            return literal(-code.literal)
-        return Code(f"-{code.at(ATOM if code.level == SIGN else SIGN)}", code.kind, SIGN, plain=code.plain)
+        if code.literal is not None and not code.kind.name:
+            return replace(literal(-code.literal), kind=code.kind)
+        text, unchecked = f"-{code.at(ATOM if code.level == SIGN else SIGN)}", code.unchecked or code.kind.unsigned
+        kind = replace(code.kind, name="") if code.kind.variable else code.kind  # Then it is a prevariable.
+        return Code(text, kind, SIGN, plain=code.plain, unchecked=unchecked)
 
     def _binary(self, mark: str, first: Expression, second: Expression) -> Code:
         if mark == ",":
             self.effect(first)
             return self.code(second)
-        left = self.code(first)
         if mark in ("&&", "||"):
-            return self._logic(mark == "&&", self.truth(self.settled(left)), second)
-        return self.operation(mark, left, self.code(second))
+            return self._logic(mark == "&&", self.truth(self.settled(self.code(first))), second)
+        return self.operation(mark, *self.operands(first, second))
 
     def effect(self, node: Expression) -> None:
         """An expression as a statement."""
-        code = self.applied(node, wanted=False) if node.form == "call" else self.code(node)
-        acts = node.form == "call" or (self.step.calls and node.form in ("binary", "choice", "cast"))
-        if acts and code.text and not code.root and code.text not in self.temporaries:
+        if (node.form == "binary" and node.value == ",") or (node.form == "cast" and node.value == syntax.Type("void")):
+            for part in node.parts:
+                self.effect(part)
+            return
+        if node.form == "postfix":
+            code = self._increment(self.code(node.parts[0]), str(node.value), self.step.code)
+        else:
+            code = self.applied(node, wanted=False) if node.form == "call" else self.code(node)
+        written = node.form in ("assign", "postfix") or (node.form == "prefix" and node.value in ("++", "--"))
+        calls = any(f"{routine.name}(" in code.text for routine in self.step.calls)
+        acts = (node.form == "call" and not code.root) or (calls and not written)
+        if acts and code.text and code.text not in self.temporaries:
             self.step.code.append(code.text)
         self.flush()

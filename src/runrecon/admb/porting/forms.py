@@ -52,6 +52,16 @@ def has_break(body: list[Statement]) -> bool:
     )
 
 
+def always_returns(body: list[Statement]) -> bool:
+    """Whether it is plain that no path reaches the end of these statements."""
+    return any(
+        (isinstance(node, syntax.Jump) and node.word == "return")
+        or (isinstance(node, syntax.Block) and always_returns(node.body))
+        or (isinstance(node, syntax.If) and always_returns(node.body) and always_returns(node.otherwise))
+        for node in body
+    )
+
+
 def expressions_of(node: Statement) -> Iterator[Expression]:
     items = [node, *node.declarators] if isinstance(node, syntax.Declare) else [node]
     for value in (value for item in items for value in vars(item).values()):

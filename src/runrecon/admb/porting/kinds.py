@@ -1,17 +1,22 @@
 """As much of the types of C++ and ADMB as decides what an expression means."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
 class Kind:
-    """`base` is int, double, bool, string, strings, output, input, random, spline, prior, void or unknown."""
+    """`base` is int, double, bool, string, strings, output, input, random, spline, prior, void or unknown.
+
+    `name` tells apart those types of numbers that mostly behave alike. It is one of `WIDTHS` for an integer, and
+    "dvariable" for one that is more than a prevariable.
+    """
 
     base: str
     rank: int = 0
     variable: bool = False  # It carries derivatives.
     single: bool = False  # It is narrow: a float, or a bool that is stored.
+    name: str = field(default="", compare=False)
 
     @property
     def numeric(self) -> bool:
@@ -25,6 +30,10 @@ class Kind:
     def whole(self) -> bool:
         return self.base in ("int", "bool")
 
+    @property
+    def unsigned(self) -> bool:
+        return self.name in ("unsigned", "size_t")
+
     def __str__(self) -> str:
         if self.numeric:
             return ("number", "vector", "matrix")[self.rank] if self.rank < 3 else f"{self.rank}darray"
@@ -35,13 +44,19 @@ INT, DOUBLE, BOOL, STRING = Kind("int"), Kind("double"), Kind("bool"), Kind("str
 VARIABLE, VOID, UNKNOWN = Kind("double", variable=True), Kind("void"), Kind("unknown")
 OUTPUT, INPUT, RANDOM = Kind("output"), Kind("input"), Kind("random")
 
+UNSIGNED, DVARIABLE = Kind("int", name="unsigned"), Kind("double", variable=True, name="dvariable")
+
+WIDTHS = ("", "unsigned", "long", "size_t")  # Arithmetic on two integers has the type that is later here.
 INTEGER_WORDS = {"int", "long", "short", "unsigned", "signed"}
 TYPES = {
-    **dict.fromkeys(["int", "size_t", "streampos", "data_int", "time_t", "clock_t"], INT),
+    **dict.fromkeys(["int", "short", "signed", "streampos", "data_int"], INT),
+    **{name: Kind("int", name=name) for name in WIDTHS[1:]},
+    **dict.fromkeys(["time_t", "clock_t"], Kind("int", name="long")),
     **dict.fromkeys(["double", "data_number"], DOUBLE),
     "bool": Kind("int", single=True),
     "float": Kind("double", single=True),
-    **dict.fromkeys(["dvariable", "prevariable", "named_dvariable", "funnel_dvariable", "df1b2variable"], VARIABLE),
+    **dict.fromkeys(["dvariable", "named_dvariable", "funnel_dvariable", "df1b2variable"], DVARIABLE),
+    "prevariable": VARIABLE,
     **dict.fromkeys(["adstring", "string", "char", "line_adstring"], STRING),
     "adstring_array": Kind("strings"),
     **dict.fromkeys(["ofstream", "ostream", "uostream"], OUTPUT),
@@ -72,7 +87,7 @@ def of_object(keyword: str, variable: bool) -> Kind:
     """The kind that a keyword of the DATA_SECTION declares, or with `variable`, of the PARAMETER_SECTION."""
     shape = match[1] if (match := _SHAPE.fullmatch(keyword)) else ""
     if keyword == "objective_function_value":
-        return VARIABLE
+        return DVARIABLE
     if keyword == "normal_prior":
         return Kind("prior")
     if shape in ("adstring", "line_adstring", "adstring_array"):
@@ -80,4 +95,6 @@ def of_object(keyword: str, variable: bool) -> Kind:
     if shape not in _RANKS:
         return UNKNOWN
     whole = shape.startswith("i") or shape.endswith("iarray")
+    if variable and shape == "number":
+        return DVARIABLE
     return Kind("int" if whole else "double", _RANKS[shape], variable and not whole)

@@ -10,4 +10,4 @@ STATEMENTS = 100_000  # Once the cases of a switch and the uses of a template ar
 
 
 class LimitError(InputError):
-    """Unlike other faults it ends the translation at once."""
+    """Unlike other faults it ends the translation at once. It is also raised for text that cannot be scanned."""

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from runrecon.admb.porting.calls import Calls
-from runrecon.admb.porting.kinds import BOOL, DOUBLE, INPUT, INT, OUTPUT, RANDOM, STRING, VOID, Kind
+from runrecon.admb.porting.kinds import BOOL, DOUBLE, INPUT, INT, OUTPUT, RANDOM, STRING, UNSIGNED, VOID, Kind
 from runrecon.admb.porting.scope import ATOM, COMPARISON, NOT, SUM, Code, Untranslatable, joined, quoted
-from runrecon.admb.porting.steps import FIT
+from runrecon.admb.porting.steps import FIT, Variable
 from runrecon.admb.porting.syntax import Expression
 
 NOTHING = Code("", VOID)
@@ -22,7 +22,8 @@ class Methods(Calls):
         if kind.base == "spline" and count == 1:
             at = self.number(self.code(nodes[0]))
             return Code(f"{array.at(ATOM)}({at.text})", Kind("double", at.kind.rank, kind.variable))
-        indices = [self.whole(node) for node in nodes]
+        array = self.before(array, nodes)
+        indices = self.arguments(nodes, self.whole)
         scalars = all(not index.kind.rank for index in indices)
         if kind == STRING and scalars and count in (1, 2):
             return self.call("substring", array, *indices, kind=STRING)
@@ -37,10 +38,12 @@ class Methods(Calls):
         kind, text = replace(kind, rank=kind.rank - count), array.at(ATOM)
         outer = f"{text}[{joined(*indices[:-1])}]" if count > 1 else text
         part, within = "row" if kind.rank else "element", (outer, indices[-1].text)
-        return Code(f"{text}[{joined(*indices)}]", kind, ATOM, array.root, part, within, plain=kind.whole)
+        text = f"{text}[{joined(*indices)}]"
+        return Code(text, kind, ATOM, array.root, part, within, plain=kind.whole, others=array.others)
 
     def _slice(self, array: Code, ends: list[Code]) -> Code:
-        return Code(f"{array.at(ATOM)}[{self.call('span', *ends).text}]", array.kind, root=array.root, part="slice")
+        text = f"{array.at(ATOM)}[{self.call('span', *ends).text}]"
+        return Code(text, array.kind, root=array.root, part="slice", others=array.others)
 
     def allocation(self, kind: Kind, nodes: Sequence[Expression]) -> Code:
         """A new object of the kind, from what stands in brackets after its name."""
@@ -60,11 +63,12 @@ class Methods(Calls):
             raise Untranslatable(f"this way to make a {kind} is not translated. Give the first and last of each index")
         name = {1: "vector", 2: "matrix"}.get(kind.rank, "array")
         partial = ["partial=True"] * (kind.rank > 2 and 0 < len(nodes) < 2 * kind.rank)
-        return self.call("i" * kind.whole + name, *map(self.whole, nodes), *partial, kind=kind)
+        return self.call("i" * kind.whole + name, *self.arguments(nodes, self.whole), *partial, kind=kind)
 
     def shifted(self, array: Code, *firsts: str) -> Code:
         """ADMB moves the indices of the array itself, not of a copy."""
-        code = Code(f"{array.at(ATOM)}.shift({joined(*firsts)})", array.kind, root=array.root, part="slice")
+        text = f"{array.at(ATOM)}.shift({joined(*firsts)})"
+        code = Code(text, array.kind, root=array.root, part="slice", others=array.others)
         if array.part == "row":
             raise Untranslatable("it moves the indices of one row within its array. Shift a slice: m(i)(a,b).shift(c)")
         if array.part != "name":
@@ -104,17 +108,21 @@ class Methods(Calls):
         text = array.at(ATOM)
         for _ in range(axis[word]):
             text = self.call("first_row", text).text
-        return Code(
-            f"len({text})" if end == "size" else f"{text}.{'first' if end == 'min' else 'last'}", INT, plain=True
-        )
+        if end == "size":  # It is an int only for the inner indices of a higher array.
+            return Code(f"len({text})", INT if array.kind.rank > 2 and axis[word] else UNSIGNED, plain=True)
+        return Code(f"{text}.{'first' if end == 'min' else 'last'}", INT, plain=True)
 
     def _reshape(self, array: Code, name: str, nodes: Sequence[Expression]) -> Code | None:
         rank, count = array.kind.rank, len(nodes)
         if name == "elem" and 0 < count <= rank:
             return self.indexed(array, nodes)
         if name == "sub" and count == 2 and rank:
-            return self._slice(array, [self.whole(node) for node in nodes])
+            return self._slice(array, self.arguments(nodes, self.whole))
         if (name, rank, count) in (("shift", 1, 1), ("rowshift", 2, 1), ("colshift", 2, 1)):
+            if name == "colshift" and array.root and self._has_twin(array.root):
+                raise Untranslatable(
+                    "colshift also moves the columns of the matrix that shares these rows. Shift a copy of it"
+                )
             return self.shifted(array, *[f"{array.at(ATOM)}.first"] * (name == "colshift"), self.whole(nodes[0]).text)
         if name in ("allocate", "deallocate") and rank and array.part in ("name", "row") and array.root:
             if array.root.keyword:
@@ -129,13 +137,25 @@ class Methods(Calls):
             return Code(f"{self.m}.set_initial_value({arguments})", VOID)
         return None
 
+    def _has_twin(self, variable: Variable) -> bool:
+        """Whether another name stands for the same array, other than a parameter that is a reference to it."""
+        sharing = self.facts.sharing
+        twins = [other for other, sources in sharing.items() if variable in sources and other.name]
+        return bool(twins or (variable in sharing and not variable.reference))
+
     def _fill(self, array: Code, name: str, nodes: Sequence[Expression]) -> Code | None:
         target, rank = array.at(ATOM), array.kind.rank
         if rank == 2 and nodes and name.startswith(("rowfill", "colfill")):
             index = self.whole(nodes[0]).text
             target, name, nodes, rank = f"{target}[{':, ' * (name[0] == 'c')}{index}]", name[3:], nodes[1:], 1
             if name == "fill" and len(nodes) == 1:
-                self.step.code.append(f"{target} = {self.converted(self.code(nodes[0]), Kind('double', 1)).text}")
+                values = self.converted(self.code(nodes[0]), Kind("double", 1))
+                if "[:, " in target and self.facts.overlap(array.memory, values.memory):  # It reads what it has set.
+                    i = self.temporary()
+                    self.step.code.append(f"for {i} in {values.at(ATOM)}.axes[0]:")
+                    self.step.code.append(f"    {array.at(ATOM)}[{i}, {index}] = {values.at(ATOM)}[{i}]")
+                else:
+                    self.step.code.append(f"{target} = {values.text}")
                 name = ""
         if name == "initialize" and not nodes:
             whole = "[:]" * bool(rank and array.part not in ("row", "slice"))

@@ -10,6 +10,9 @@ _LAYOUT = ("setprecision", "setfixed", "setscientific", "setshowpoint", "setfill
 _STYLES = ("fixed", "scientific", "showpoint", "noshowpoint", "left", "right", "flush", "defaultfloat")
 _LOOKING = ("indexmin", "indexmax", "rowmin", "rowmax", "colmin", "colmax", "size", "rowsize", "colsize", "sub", "sd")
 _DECLARING = ("DATA_SECTION", "PARAMETER_SECTION", "INITIALIZATION_SECTION")
+STARTS = "it starts a program or removes a file"
+_CHANGING = {"=", "+=", "-=", "*=", "/=", "++", "--", "{"}
+_DEFINING = ("struct", "class", "union", "enum", "typedef")
 _JUMPS = {"return", "break", "continue", "goto"}
 
 
@@ -25,12 +28,11 @@ class Omitting(Declarations):
         elif node.form == "stream" and node.value == "<<":
             self._output(*node.parts)
         elif signatures.HOUSEKEEPING.fullmatch(name):
+            self._effects(node.parts[1:])
             self.step.omitted = "it only steers ADMB itself"
         elif signatures.OUTPUT.fullmatch(name) or (head.form == "member" and head.parts[0].named("cout", "cerr")):
             self._effects(node.parts[1:])
-            self.step.omitted = (
-                "it starts a program or removes a file" if name in ("system", "remove") else "it only prints"
-            )
+            self.step.omitted = STARTS if name in ("system", "remove") else "it only prints"
         else:
             return False
         return True
@@ -84,11 +86,13 @@ class Omitting(Declarations):
                 self.step.writes |= {FIT} if reads_file else set()
             elif part.form in ("assign", "postfix") or (part.form == "prefix" and part.value in ("++", "--", "&")):
                 changed = [part.parts[0]] if self.find(part.parts[0].root()) else [*part.parts[0].walk()]
-                self.step.writes |= {FIT} if "::" in str(part.parts[0].root()) else set()
+                if part.value != "&" and not self.find(part.parts[0].root()):  # No one can tell what was meant.
+                    self.step.writes.add(FIT)
             elif part.form == "stream" and part.value == ">>":
                 changed = [*part.parts]
             elif part.form == "call":
                 changed = self._guess_call(part, "value" if role == "statement" and part is not node else role)
+            changed = [inner for item in changed for inner in (item.walk() if item.form == "choice" else [item])]
             self.step.writes |= {variable for item in changed if (variable := self.find(item.root()))}
 
     def _guess_call(self, node: Expression, role: str) -> list[Expression]:
@@ -98,8 +102,10 @@ class Omitting(Declarations):
         generators = [item for item in arguments if self._is(item, "random")]
         texts = [item for item in arguments if self._is(item, "string")]
         if callee.form == "member":
+            if role == "statement" and not self.find(callee.root()):
+                self.step.writes.add(FIT)
             return [] if name in _LOOKING else [callee.parts[0], *generators, *texts]
-        if callee.form != "name" or self.find(name) or name in kinds.TYPES or name in kinds.INTEGER_WORDS:
+        if callee.form != "name" or self.find(name) or name in kinds.TYPES:
             return []
         if name in self.unit.functions:
             return [arguments[i] for i in self._guess_own(name) if i < len(arguments)]
@@ -130,9 +136,13 @@ class Omitting(Declarations):
         return variable is not None and variable.kind.base == base
 
     def guess_unreadable(self, node: syntax.Unreadable) -> None:
-        """It may change all that it names. A definition that cannot be read is refused only where it is used."""
-        prints = node.text.startswith(("cout", "cerr")) and not node.names & {"=", "++", "--", "{"}
-        if "#" in node.names or node.text.startswith("}") or (self.routine.key in _DECLARING and not prints):
+        """It may change anything. But a definition that cannot be read is refused only where it is used."""
+        acts = node.names & {*_CHANGING, *self.unit.functions}
+        prints = node.text.startswith(("cout", "cerr")) and not acts
+        defines = self.routine.key == "GLOBALS_SECTION" or (
+            node.text.startswith(_DEFINING) and self.routine.key not in _DECLARING
+        )
+        if "#" in node.names or node.text.startswith("}") or not (prints or defines):
             self.step.writes.add(FIT)
         if prints or self.routine.key == "GLOBALS_SECTION":
             return

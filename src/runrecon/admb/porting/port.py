@@ -67,7 +67,7 @@ def _table(heading: str, rows: pd.DataFrame, most: int) -> str:
 
 def _entry(place: str, text: str, reason: str) -> str:
     shown = "".join(filter(str.isprintable, " ".join(text.split())))
-    return f"  {place}: {shown[:90]}\n    {reason[:1].upper() if ' ' in reason[:4] else reason[:1]}{reason[1:]}."
+    return f"  {place}: {shown[:90]}\n    {reason}."
 
 
 def port(

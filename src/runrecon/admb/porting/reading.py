@@ -17,6 +17,7 @@ _ASSIGN = {"=", "+=", "-=", "*=", "/=", "%=", "&=", "|=", "^=", "<<=", ">>="}
 _WORDS = {"and": "&&", "or": "||", "not": "!"}
 _QUALIFIERS = {"const", "_CONST", "static", "inline", "extern", "register", "volatile", "constexpr"}
 _RESERVED = {"if", "else", "for", "while", "do", "switch", "case", "default", "return", "break", "continue"}
+_INTEGERS = {(False, False): "int", (True, False): "unsigned", (False, True): "long", (True, True): "size_t"}
 UNPORTED = {"goto", "class", "struct", "union", "enum", "typedef", "try", "throw", "sizeof"}
 
 
@@ -88,17 +89,18 @@ class Reader:
     def type(self) -> Type:
         words = self._qualifiers()
         name = self.name()
+        sizes = {name}
         while name in INTEGER_WORDS and self.peek().text in (*INTEGER_WORDS, "double", "char"):
-            name = self.take().text
+            sizes.add(name := self.take().text)
+        if name in INTEGER_WORDS:
+            name = _INTEGERS["unsigned" in sizes and "short" not in sizes, "long" in sizes]
         if self.accept("<"):
             name += "<>"
             while not self.accept(">", ">>"):
                 if self.peek().kind == "end" or self.take().text in ";(){}":
                     raise self.surprise(">")
         words |= self._qualifiers()
-        return Type(
-            "int" if name in INTEGER_WORDS else name, bool(words & {"const", "_CONST"}), static="static" in words
-        )
+        return Type(name, bool(words & {"const", "_CONST"}), static="static" in words)
 
     def _qualifiers(self) -> set[str]:
         words = set()
@@ -183,10 +185,18 @@ class Reader:
         self.at = start
         return None
 
+    def _number(self, text: str) -> Expression:
+        """One with a suffix is cast to the type that the suffix gives."""
+        node, text = Expression("number", number(text)), text.lower()
+        if isinstance(node.value, float):
+            return self.node("cast", Type("float"), node) if text.endswith("f") else node
+        name = _INTEGERS["u" in text, "l" in text]
+        return node if name == "int" else self.node("cast", Type(name), node)
+
     def _primary(self) -> Expression:
         token = self.peek()
         if token.kind == "number":
-            return Expression("number", number(self.take().text))
+            return self._number(self.take().text)
         if token.kind == "char":
             return Expression("char", unquoted(self.take().text))
         if token.kind == "text":

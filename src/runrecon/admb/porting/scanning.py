@@ -5,17 +5,21 @@ import textwrap
 from dataclasses import dataclass
 from typing import NamedTuple
 
-_TOKEN = re.compile(
-    r"""(?P<newline>\n)
+from runrecon.admb.porting.limits import LimitError
+
+_TOKENS = r"""(?P<newline>\n)
     |(?P<space>[^\S\n]+|\\[^\S\n]*\n|\x1a)
-    |(?P<comment>//[^\n]*|/\*.*?(?:\*/|\Z))
+    |(?P<comment>//[^\n]*|/\*IN_COMMENT*?\*/)
+    |(?P<unclosed>/\*)
     |(?P<text>"(?:[^"\\\n]|\\.)*")
     |(?P<char>'(?:[^'\\\n]|\\.){1,4}')
     |(?P<name>[A-Za-z_]\w*|[3-7][di]array\b)
     |(?P<number>\.?[0-9](?:[eE][+-]|[\w.])*)
-    |(?P<mark>::|->|\+\+|--|<<=?|>>=?|&&|\|\||\#\#|[-+*/%&|^!=<>]=|.)""",
-    re.VERBOSE | re.DOTALL | re.ASCII,
-)
+    |(?P<mark>::|->|\+\+|--|<<=?|>>=?|&&|\|\||\#\#|[-+*/%&|^!=<>]=|.)"""
+_FLAGS = re.VERBOSE | re.DOTALL | re.ASCII
+_IN_CPP = re.compile(_TOKENS.replace("IN_COMMENT", "."), _FLAGS)
+# Before the compiler sees a .tpl, ADMB removes its empty lines, and those with // in the first column.
+_IN_TPL = re.compile(_TOKENS.replace("IN_COMMENT", r"(?>\n//[^\n]*|.)"), _FLAGS)
 _ESCAPES = {"n": "\n", "t": "\t", "r": "\r", "0": "", "a": "", "b": "", "f": "", "\n": ""}
 
 
@@ -38,6 +42,7 @@ class Token:
     spaced: bool = True
     before: tuple[str, ...] = ()  # The lines of comment above it; "" is a blank line.
     after: tuple[str, ...] = ()
+    continues: Place | None = None  # A // comment there ends in a backslash, so to C++ this token is a part of it.
 
 
 def scan(text: str, included: tuple[int, str] | None = None) -> list[Token]:
@@ -46,13 +51,26 @@ def scan(text: str, included: tuple[int, str] | None = None) -> list[Token]:
     line, opens, empty, spaced = 1, True, False, False
     waiting: list[str] = []
 
+    lines = text.split("\n")
+    continued: dict[int, Place] = {}  # By line
+
+    def place() -> Place:
+        return Place(included[0], f"{included[1]}, line {line}") if included else Place(line)
+
     def add(kind: str, text: str) -> None:
-        place = Place(included[0], f"{included[1]}, line {line}") if included else Place(line)
-        tokens.append(Token(kind, text, place, opens, spaced, tuple(waiting)))
+        tokens.append(Token(kind, text, place(), opens, spaced, tuple(waiting), continues=continued.get(line)))
         waiting.clear()
 
-    for match in _TOKEN.finditer(text):
+    def compiled(number: int) -> bool:
+        return included is not None or lines[number - 1][:2] not in ("", "//")
+
+    for match in (_IN_CPP if included else _IN_TPL).finditer(text):
         kind, found = match.lastgroup or "", match[0]
+        if kind == "unclosed":
+            raise LimitError(f"{place()}: the comment that /* opens here is never closed. End it with */.")
+        if (found.startswith("//") or line in continued) and found.rstrip().endswith("\\") and compiled(line):
+            following = next(filter(compiled, range(line + 1, len(lines) + 1)), 0)
+            continued[following] = place()
         if kind == "newline":
             waiting += [""] * (empty and waiting[-1:] != [""])
             opens, spaced = True, False

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from runrecon.admb.naming import identifier
 from runrecon.admb.porting import kinds, syntax
 from runrecon.admb.porting.kinds import Kind
-from runrecon.admb.porting.steps import Facts, Routine, Step, Variable
+from runrecon.admb.porting.steps import Alias, Facts, Routine, Step, Variable
 from runrecon.admb.porting.syntax import Expression
 
 CHOICE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGN, ATOM = range(9)  # How tightly Python binds each
@@ -27,7 +27,9 @@ class Code:
 
     Attributes:
         root, part: The variable that it is a "name", "element", "row" or "slice" of, if it can be assigned to.
-        within: Of a row, the array and the index.
+        within: Of a row or an element, the array and the index.
+        others: The variables whose memory it may be, though it has no root: as the value of ?: or of a function.
+        unchecked: It is an integer that may be outside the range of its type in C++.
         plain: It may be a number of Python's own.
         known: Its truth, where every fit has the same.
     """
@@ -41,6 +43,13 @@ class Code:
     plain: bool = False
     literal: int | float | None = None
     known: bool | None = None
+    others: frozenset[Variable] = frozenset()
+    unchecked: bool = False
+
+    @property
+    def memory(self) -> frozenset[Variable]:
+        """The variables that it may be, or be a part of."""
+        return self.others | {self.root} if self.root else self.others
 
     def at(self, level: int) -> str:
         return self.text if self.level >= level else f"({self.text})"
@@ -62,6 +71,7 @@ class Unit:
     found: Facts = field(default_factory=Facts)
     taken: set[str] = field(default_factory=set)  # At the top of the module
     objects: dict[str, syntax.Object] = field(default_factory=dict)
+    unread: set[str] = field(default_factory=set)  # Functions whose definitions could not be read
     statements: int = 0
 
     def fresh(self, name: str, others: set[str]) -> str:
@@ -71,12 +81,16 @@ class Unit:
         numbered = (f"{name}_{i}" for i in range(2, len(taken) + 3))
         return next(found for group in (candidates, numbered) for found in group if found not in taken)
 
-    def routine(self, function: syntax.Function, types: dict[str, Kind]) -> Routine:
-        key = (id(function), *types.values())
+    def routine(
+        self, function: syntax.Function, types: dict[str, Kind], aliases: dict[int, Alias] | None = None
+    ) -> Routine:
+        """The function is translated once for each set of types of a template, and each set of aliases."""
+        key = (id(function), *((kind, kind.name) for kind in types.values()), *(aliases or {}).items())
         if key not in self.routines:
             self.taken.add(name := self.fresh(function.name, set()))
             given = tuple(kind_of(item.type, types, len(item.lengths)) for item in function.parameters)
-            self.routines[key] = Routine(key, name, function, given, kind_of(function.result, types), types)
+            result = kind_of(function.result, types)
+            self.routines[key] = Routine(key, name, function, given, result, types, aliases or {})
         return self.routines[key]
 
 
@@ -139,6 +153,8 @@ class Scope(ABC):
         if variable.kind == kinds.UNKNOWN:
             raise Untranslatable(f"{variable.name} is of a type that has no translation. Use ADMB's numbers and arrays")
         plain = variable.kind.whole or variable in self.facts.plain
+        if variable.within:
+            return Code(variable.code, variable.kind, root=variable, part="element", within=variable.within)
         return Code(variable.code, variable.kind, root=variable, part="name", plain=plain)
 
     def temporary(self) -> str:
@@ -150,7 +166,7 @@ class Scope(ABC):
         """Worked out now, before what is written next."""
         name = self.temporary()
         self.step.code.append(f"{name} = {code.text}")
-        return Code(name, code.kind, plain=code.plain)
+        return Code(name, code.kind, plain=code.plain, others=code.memory, unchecked=code.unchecked)
 
     def settled(self, code: Code) -> Code:
         """With its increments done."""
@@ -180,6 +196,34 @@ class Scope(ABC):
             return Code(f"1 if {code.at(OR)} else 0", kinds.INT, CHOICE, plain=True, known=code.known)
         return code
 
+    def checked(self, code: Code) -> Code:
+        """An integer within the range of its type. Python's have no range, so it is imposed where it matters."""
+        if not code.unchecked:
+            return code
+        if code.kind.unsigned:
+            return self.call("unsigned", code, *(["64"] if code.kind.name == "size_t" else []), kind=code.kind)
+        return self.call("checked_int", code, kind=code.kind)
+
+    def share(self, variable: Variable, value: Code) -> None:
+        """Note that the variable has the value's memory."""
+        if value.memory:
+            self.unit.found.sharing.setdefault(variable, set()).update(value.memory)
+
+    def change_through(self, code: Code) -> None:
+        """Note that an array is changed through another name for its memory."""
+        results = [item for item in code.memory if not item.name]  # What a function returns may be any of several.
+        changed = code.memory | self.facts.origins(results)
+        self.step.reads |= code.memory
+        self.step.writes |= changed
+
+    def require_value(self, code: Code, kind: Kind) -> None:
+        """Refuse what carries derivatives where only a plain number may stand."""
+        if code.kind.variable and code.kind.base == "double" and kind.numeric and not kind.variable:
+            raise Untranslatable(
+                f"a {code.kind} that carries derivatives stands where ADMB compiles only data. Use a dvariable, "
+                "or put value() around it"
+            )
+
     def converted(self, code: Code, kind: Kind, copy: bool = False) -> Code:
         """As C++ passes or assigns it. With `copy`, an array of data that becomes one of variables is copied."""
         if kind == kinds.INPUT and code.literal == 0:  # A null pointer
@@ -192,22 +236,29 @@ class Scope(ABC):
         if code.kind.rank != kind.rank:
             raise Untranslatable(f"a {code.kind} stands where a {kind} should. Correct the C++")
         if kind.rank:
-            anew = kind.whole != code.kind.whole or (copy and code.root and kind.variable != code.kind.variable)
+            anew = kind.whole != code.kind.whole or (copy and code.memory and kind.variable != code.kind.variable)
             return self.call("integer" if kind.whole else "double", code, kind=kind) if anew else code
+        if code.kind.unsigned and kind.whole and not kind.name:  # What has wrapped round wraps back.
+            code = replace(code, unchecked=False)
+        code = self.checked(code)
         if kind.whole and kind.single and not (code.kind == kind or code.literal in (0, 1)):
             return Code(f"1 if {code.at(OR)} else 0", kind, CHOICE, plain=True)
         if kind.whole and not code.kind.whole:
             return Code(f"int({code.text})", kind, plain=True)
         if kind.single and not kind.whole and not code.kind.whole and not code.kind.single:
             return self.call("single", code, kind=kind)
-        if kind.whole or code.literal is None:
-            return code if kind.whole else replace(code, kind=kind)
+        if kind.unsigned and not code.kind.unsigned and (code.literal is None or code.literal < 0):
+            return self.checked(replace(code, kind=kind, unchecked=True))
+        if kind.whole:
+            return code if code.kind.base == "bool" else replace(code, kind=replace(code.kind, name=kind.name))
+        if code.literal is None:
+            return replace(code, kind=kind)
         return replace(code, text=repr(float(code.literal)), kind=kind)
 
     def whole(self, node: Expression) -> Code:
         """An index or a bound: a whole number, or an array of them."""
         code = self.number(self.code(node))
-        return self.converted(code, Kind("int", code.kind.rank))
+        return self.converted(replace(code, unchecked=False), Kind("int", code.kind.rank))
 
     def change(self, target: Code, anew: bool = False) -> None:
         """Note that it is written to; with `anew`, that a name is bound to another value."""

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from runrecon.admb.porting.kinds import BOOL, DOUBLE, INT, STRING, VOID, Kind
+from runrecon.admb.porting.kinds import BOOL, DOUBLE, INT, STRING, UNSIGNED, VOID, Kind
 
 
 class Signature(NamedTuple):
@@ -33,7 +33,8 @@ _TABLE: list[tuple[str, tuple[int, ...], Kind | str]] = [
     ("dlnorm dbeta dgamma dinvgamma dbinom dunif dnbinom dnbinom_tau", (3,), DOUBLE),
     ("dzinbinom", (4,), DOUBLE),
     ("dmvlogistic", (3, 5), DOUBLE),
-    ("size_count atoi strlen", (1,), INT),
+    ("size_count", (1,), UNSIGNED),
+    ("atoi strlen", (1,), INT),
     ("strcmp", (2,), INT),
     ("allocated isnan isinf isfinite", (1,), BOOL),
     ("withinbound", (3,), BOOL),
@@ -73,6 +74,8 @@ OUTS = {
     ("dmvlogistic", 5): (3,),
 }
 FILLED = {("bicubic_spline", 4): (3,), ("dmvlogistic", 5): (2,)}
+WHOLE = {("column", 2): (1,), ("row", 2): (1,), ("sort", 2): (1,), ("identity_matrix", 2): (0, 1)}  # Made an int
+OF_INTEGERS = {"column", "row", "rowsum", "colsum", "diagonal", "square", "norm2"}  # Of integers, they give integers.
 OF_DATA = {"gammln": 0, "factln": 0, "log_comb": 0, "robust_regression": 2}  # It differs if all from here on are data.
 OF_ARRAYS = {
     **dict.fromkeys(["rowsum", "colsum", "diagonal", "trans", "inv", "det"], 2),
@@ -80,16 +83,11 @@ OF_ARRAYS = {
     **dict.fromkeys(["first_difference", "second_difference", "outer_prod"], 1),
 }  # The rank of the first argument
 
-CONSTANTS: dict[str, int | float | str] = {
-    **{"M_PI": "M_PI", "PI": "M_PI", "M_E": "M_E", "M_SQRT2": 2**0.5, "M_LN2": 0.6931471805599453},
-    **{"true": 1, "false": 0, "NULL": 0, "EOF": -1, "INT_MAX": 2**31 - 1, "EXIT_FAILURE": 1, "EXIT_SUCCESS": 0},
-    **{"DBL_MAX": 1.7976931348623157e308, "DBL_MIN": 2.2250738585072014e-308, "DBL_EPSILON": 2.0**-52},
-}
-
 # Calls and settings that only steer ADMB's own memory, search and display.
 HOUSEKEEPING = re.compile(
     r"RETURN_ARRAYS_(IN|DE)CREMENT|ad_begin_funnel|arrmblsize|(gradient_structure|df1b2variable)::(?!set_(NO|YES)_DER)\w+"
-    r"|set_(stepnumber|stepsize|scalefactor)|assert"
+    r"|set_(stepnumber|stepsize|scalefactor)|assert|maxfn|iprint|crit|imax|min_improve"
+    r"|maximum_function_evaluations|convergence_criteria"
 )
 OUTPUT = re.compile(r"f?printf|ad_printf|f?puts|fflush|getchar|system|remove|save_gradients|(wrt|open|close)_r_\w+")
 # Known functions that change none of their arguments, but for a generator, an &address, or a first that is text.

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from runrecon.admb.porting import kinds, limits, syntax
-from runrecon.admb.porting.forms import cases_of, expressions_of, has_break, stride_of
+from runrecon.admb.porting.forms import always_returns, cases_of, expressions_of, has_break, stride_of
 from runrecon.admb.porting.omitting import Omitting
 from runrecon.admb.porting.scope import NOT, Code, Unit, Untranslatable, joined, quoted
-from runrecon.admb.porting.steps import Routine, Step, Variable
+from runrecon.admb.porting.steps import FIT, Routine, Step, Variable
 from runrecon.admb.porting.syntax import Expression, Statement
 
 _SWITCH = Expression("name", "switch")  # In place of a loop's increment
@@ -28,11 +28,24 @@ class Statements(Omitting):
                 Expression("call", "", (Expression("name", name),)) for name in names if name in self.unit.functions
             ]
             body = [*body, *(syntax.Evaluate(call, place=self.routine.source.place) for call in calls)]
-        last = next((item for item in reversed(body) if type(item) is not Statement), None)
-        ends = isinstance(last, syntax.Jump) or self.routine.result != kinds.VOID or not self._outs()
-        self.routine.steps = self.steps(
-            body if ends else [*body, syntax.Jump("return", place=self.routine.source.place)]
-        )
+        self.routine.steps = self.steps(body)
+        if not always_returns(body):
+            self.routine.steps += self._ending()
+
+    def _ending(self) -> list[Step]:
+        """What stands where a function may end without a return."""
+        routine, source = self.routine, self.routine.source
+        heading = Statement(place=source.place, text=source.text.partition("\n")[0])
+        if isinstance(source, syntax.Function) and routine.result != kinds.VOID and routine.returned in self.facts.used:
+            step = Step(heading, code=[f"raise {self.call('missing_return', quoted(source.name)).text}"])
+            if not any(isinstance(node, syntax.Jump) and node.word == "return" for node in syntax.within(source.body)):
+                step.problem = f"{source.name} has no return, and its value is used. Give it one"
+                step.writes.add(routine.returned)
+            return [step]
+        outs = self._outs()
+        values = ["None"] if routine.result != kinds.VOID else []
+        code = f"return {joined(*values, *(item.code for item in outs))}"
+        return [Step(heading, "jump", [code], reads=set(outs), writes={routine.course})] if outs else []
 
     def steps(self, body: list[Statement]) -> list[Step]:
         with self.block():
@@ -63,8 +76,12 @@ class Statements(Omitting):
             self.guess(part, "statement" if isinstance(node, syntax.Evaluate) else "value")
         for item in node.declarators if isinstance(node, syntax.Declare) else ():
             step.writes.add(variable := self.local(item, getattr(node, "shared", False)))
+            if variable.reference:  # What it refers to may be changed through it.
+                step.writes |= step.reads
             if not variable.shared:
                 self.blocks[-1][item.name] = variable
+        if isinstance(node, syntax.Evaluate) and node.expression.form in ("name", "member"):
+            step.writes.add(FIT)  # A call that lacks its brackets, most likely
         if isinstance(node, syntax.Unreadable):
             self.guess_unreadable(node)
         if isinstance(node, syntax.Jump | syntax.Case):
@@ -136,8 +153,14 @@ class Statements(Omitting):
             if node.value and self.routine.result == kinds.VOID:
                 self.effect(node.value)
             elif node.value:
-                values = [self.settled(self.converted(self.code(node.value), self.routine.result, copy=True))]
+                value = self.code(node.value)
+                self.require_value(value, self.routine.result)
+                values = [self.settled(self.converted(value, self.routine.result, copy=True))]
                 step.writes.add(self.routine.returned)
+                if value.kind.rank:
+                    self.share(self.routine.returned, values[0])
+            elif self.routine.result != kinds.VOID:
+                raise Untranslatable(f"the function must return a {self.routine.result}. Give this return one")
             step.code.append(f"return {joined(*values, *map(self.read, self._outs()))}".strip())
         elif not self.increments or (node.word == "continue" and self.increments[-1] is _SWITCH):
             raise Untranslatable(f"this {node.word} is not translated where it stands. Use if and else")
@@ -208,7 +231,7 @@ class Statements(Omitting):
         try:
             with self.block():
                 self.blocks[-1][variable.name] = variable
-                end = self.number(self.code(test.parts[1]))
+                end = replace(self.number(self.code(test.parts[1])), unchecked=False)
         finally:
             self.step = step
         if (
@@ -242,6 +265,7 @@ class Statements(Omitting):
             step.shapes | trial.shapes,
             step.marks | trial.marks,
         )
+        step.cautions |= trial.cautions
         step.writes.add(variable)
         step.code.append(f"for {name} in {span}:")
         step.body = self._body(node, None, lambda: self.steps(node.body))

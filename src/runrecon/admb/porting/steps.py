@@ -1,6 +1,6 @@
 """A translation before it is written: lines of Python, each with what it reads, writes and calls."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from runrecon.admb.porting import syntax
@@ -19,6 +19,7 @@ class Variable:
     keyword: str = field(default="", compare=False)  # Which declares a parameter or a reported object
     loose: bool = field(default=False, compare=False)  # An array declared without all its bounds
     reference: bool = field(default=False, compare=False)
+    within: tuple[str, str] | None = field(default=None, compare=False)  # The array and index of one that is an element
 
 
 FIT = Variable("the fit itself", shared=True)  # Written by whatever always matters, such as reading the data file
@@ -32,6 +33,8 @@ class Step:
         form: "plain", "group", "if", "loop" or "jump".
         shapes: Arrays of which it reads only the indices.
         sets: What it binds anew. `resets` are assigned at least in part; `adds` are added to.
+        cautions: What the user should be told of it if it bears on the fit, as keys of `cautions.TEXTS`.
+        blank: The variables that it declares without a value.
         omitted: Why it is only a comment, if nothing is lost by that.
         problem: Why it has no translation, and what to do.
         known: The outcome of an `if`, where every fit has the same. `by_data`: a switch in the data decides it.
@@ -51,7 +54,9 @@ class Step:
     resets: set[Variable] = field(default_factory=set)
     adds: set[Variable] = field(default_factory=set)
     calls: set["Routine"] = field(default_factory=set)
-    marks: set[str] = field(default_factory=set)  # "file", "phase", "option", "zero": what it makes use of
+    marks: set[str] = field(default_factory=set)  # "file", "phase", "option": what it makes use of
+    cautions: set[str] = field(default_factory=set)
+    blank: set[Variable] = field(default_factory=set)
     omitted: str = ""
     problem: str = ""
     remark: str = ""
@@ -60,6 +65,17 @@ class Step:
     counter: tuple[Variable, Variable] | None = None
     bound: set[Variable] = field(default_factory=set)
     fate: str = ""
+
+    def absorb(self, part: "Step") -> None:
+        """Take on all that a part of this statement reads, writes and calls. Its lines are left to the caller."""
+        for name in ("reads", "shapes", "writes", "sets", "resets", "adds", "calls", "marks", "cautions"):
+            getattr(self, name).update(getattr(part, name))
+        self.omitted = self.omitted or part.omitted
+
+
+# How an argument that is passed by reference is reached in another way too, and so cannot be a copy: it is this shared
+# variable, or the same as the argument at this position, or (None) an element of an array.
+Alias = Variable | int | None
 
 
 @dataclass(eq=False)
@@ -72,8 +88,13 @@ class Routine:
     kinds: tuple[Kind, ...] = ()
     result: Kind = VOID
     types: dict[str, Kind] = field(default_factory=dict)
+    aliases: dict[int, Alias] = field(default_factory=dict)  # By the position of the argument
     parameters: list[Variable] = field(default_factory=list)
     steps: list[Step] = field(default_factory=list)
+
+    def parameter(self, position: int) -> Variable:
+        """It equals that one of the `parameters`, also before the routine is translated."""
+        return Variable((self.key, position))
 
     @property
     def returned(self) -> Variable:
@@ -94,6 +115,8 @@ class Facts:
         outs: The arguments that a routine changes and so must return. `changed` has also the arrays that it fills.
         writes, reads: The shared variables, also through further calls.
         plain: Numbers that may be Python's own, which cannot be divided by zero.
+        modified: Variables whose contents some statement changes, as opposed to binding them anew.
+        sharing: For a variable, those whose memory it may have been given: by a declaration, a call or a return.
     """
 
     exact: set[int] = field(default_factory=set)
@@ -105,6 +128,21 @@ class Facts:
     used: set[Variable] = field(default_factory=set)
     plain: set[Variable] = field(default_factory=set)
     library: set[str] = field(default_factory=set)
+    modified: set[Variable] = field(default_factory=set)
+    sharing: dict[Variable, set[Variable]] = field(default_factory=dict)
+
+    def origins(self, variables: Iterable[Variable]) -> set[Variable]:
+        """These variables, and all whose memory one of them may be."""
+        found = set(variables)
+        for variable in (waiting := list(found)):
+            more = self.sharing.get(variable, set()) - found
+            waiting += more
+            found |= more
+        return found
+
+    def overlap(self, first: Iterable[Variable], second: Iterable[Variable]) -> bool:
+        """Whether one of the first variables may have memory in common with one of the second."""
+        return bool(self.origins(first) & self.origins(second))
 
 
 def every(steps: list[Step], live: bool = False) -> Iterator[Step]:

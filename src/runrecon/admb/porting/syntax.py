@@ -150,6 +150,7 @@ class Function(Statement):
     body: list[Statement] = field(default_factory=list)
     generic: tuple[str, ...] = ()  # The type names of a template
     member: bool = True  # It sees the objects of the sections.
+    separable: bool = False
 
 
 @dataclass(eq=False)

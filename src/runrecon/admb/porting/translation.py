@@ -1,18 +1,19 @@
 """A whole .tpl file as a template: the passes over it, and what the user must be told."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from runrecon.admb.porting import bearing, kinds, limits, passes, syntax, writing
+from runrecon.admb.porting import bearing, cautions, kinds, limits, passes, predefined, syntax, writing
 from runrecon.admb.porting.declarations import declare_shared
 from runrecon.admb.porting.scanning import Place
 from runrecon.admb.porting.scope import Unit, quoted
 from runrecon.admb.porting.sections import DECLARING, Tpl, parse_tpl
 from runrecon.admb.porting.statements import Statements
 from runrecon.admb.porting.steps import FIT, Facts, Routine, Step, Variable, every, reached
-from runrecon.errors import InputError, listing
+from runrecon.errors import InputError
 from runrecon.tables.files import read_bytes
 
 SETUP = ("GLOBALS", "TOP_OF_MAIN", "DATA", "INITIALIZATION", "PARAMETER", "PRELIMINARY_CALCS")
@@ -33,7 +34,10 @@ class Left(NamedTuple):
 
 @dataclass(frozen=True)
 class Translation:
-    """`lines` has the line of the .tpl for each of `text`. `blocking` are those of `left` that every fit meets."""
+    """`lines` has the line of the .tpl for each of `text`. `blocking` are those of `left` that every fit meets.
+
+    `essence` holds the lines and constants that bear on the fit, by which two translations can be compared.
+    """
 
     text: str
     lines: list[int]
@@ -43,19 +47,42 @@ class Translation:
     carried: list[tuple[int, str]]
     counts: str
     tpl: Tpl
+    essence: list[object]
 
 
 def translate(path: Path) -> Translation:
     content = read_bytes(path, ".tpl file", limits.BYTES)
     try:
-        return _translate(parse_tpl(path, content))
+        tpl = parse_tpl(path, content, predefined.HOST)
+        found = _translate(tpl, [])
+        others = _differing_builds(path, content, found)
+        if not others:
+            return found
+        lines = cautions.lines_of(place for places in tpl.tested.values() for place in places)
+        warning = (
+            f"The model tests how ADMB is built, at {lines}. It is translated as for {predefined.HOST}, and "
+            f"differs for {', '.join(others)}. To have the same model everywhere, remove the test."
+        )
+        return _translate(tpl, [warning])
     except limits.LimitError as error:
         raise InputError(f"{path}, {error}") from None
     except RecursionError:
         raise InputError(f"{path} has statements or calls that are nested too deeply. Split them up.") from None
 
 
-def _translate(tpl: Tpl) -> Translation:
+def _differing_builds(path: Path, content: bytes, found: Translation) -> list[str]:
+    """The other builds of ADMB in which the file is a complete model too, but another one."""
+    differing = []
+    host = predefined.BUILDS[predefined.HOST]
+    for build, macros in predefined.BUILDS.items():
+        if any(macros.get(name) != host.get(name) for name in found.tpl.tested):
+            other = _translate(parse_tpl(path, content, build), [])
+            if not other.blocking and other.essence != found.essence:
+                differing.append(build)
+    return differing
+
+
+def _translate(tpl: Tpl, warnings: list[str]) -> Translation:
     facts = Facts()
     for _ in range(MOST_PASSES):
         unit, sections = _one_pass(tpl, facts)
@@ -69,7 +96,11 @@ def _translate(tpl: Tpl) -> Translation:
     verdict = bearing.judge(routines, setup, between + procedure, report, unit.members.values())
     refused = [*_refused(tpl, unit, sections), *_between(between, procedure, unit)]
     left = {step: _left(step) for routine in routines for step in _shown(routine.steps)}
-    warnings = list(_warnings(verdict, reached([*setup, *procedure])))
+    warnings = [*warnings, *cautions.warnings(verdict, setup, between + procedure, tpl.cautions)]
+    fitting = set(reached([*setup, *between, *procedure]))
+    steps = [step for routine in routines if routine in fitting for step in every(routine.steps, live=True)]
+    essence: list[object] = [step.code for step in steps if step.code and verdict.bears(step)]
+    essence += [tpl.constants[name] for name, item in unit.constants.items() if item in verdict.relevant]
     body = [*_definitions(tpl, unit), *((line, 0) for line in _template(unit, sections, warnings))]
     lines = writing.module_lines(unit, body, tpl.constants)
     declared = [item.keyword for item in unit.members.values()]
@@ -85,6 +116,7 @@ def _translate(tpl: Tpl) -> Translation:
         [(part.place.line, part.keyword or "text before any section") for part in tpl.parts if _is_carried(part)],  # type: ignore[attr-defined]
         f"{parameters} parameter objects, {reported} reported with SEs, {functions} functions",
         tpl,
+        essence,
     )
 
 
@@ -116,6 +148,7 @@ def _one_pass(tpl: Tpl, facts: Facts) -> tuple[Unit, dict[str, Routine]]:
         unit.functions.setdefault(function.name, []).append(function)
         if not function.generic:
             unit.routine(function, {})
+    unit.unread = _unread(sections.get("GLOBALS_SECTION"))
     done = 0
     while done < len(unit.routines):
         waiting = list(unit.routines.values())[done:]
@@ -125,6 +158,15 @@ def _one_pass(tpl: Tpl, facts: Facts) -> tuple[Unit, dict[str, Routine]]:
     setup, between, procedure, report = _stages(sections)
     passes.learn(unit.found, list(unit.routines.values()), setup + between + procedure, report)
     return unit, sections
+
+
+def _unread(section: Routine | None) -> set[str]:
+    """The functions that the GLOBALS_SECTION seems to define, outside any class, in text that cannot be read."""
+    nodes = section.source.body if section else []
+    texts = [
+        node.text for node in nodes if isinstance(node, syntax.Unreadable) and not node.names & {"class", "struct"}
+    ]
+    return {name for text in texts for name in re.findall(r"[\w>][\s&*]+(\w+)\s*\([^;{}]*\)\s*\{", text)}
 
 
 def _stages(sections: dict[str, Routine]) -> list[list[Routine]]:
@@ -192,31 +234,6 @@ def _left(step: Step) -> Left:
     return Left(step.source.place, step.source.text, step.problem or step.remark or step.omitted, step.fate == "stops")
 
 
-def _warnings(verdict: bearing.Verdict, routines: list[Routine]) -> Iterator[str]:
-    def lines(steps: list[Step]) -> str:
-        numbers = sorted({step.source.place.line for step in steps})
-        return f"{'lines' if numbers[1:] else 'line'} {listing(numbers, 6)} of the .tpl"
-
-    if verdict.accumulating:
-        yield (
-            f"The procedure adds to {listing(item.name for item in verdict.accumulating)} and never resets it. ADMB "
-            "carries the sum from one evaluation to the next; here each starts afresh. Set it to zero first."
-        )
-    if verdict.fed_back:
-        yield (
-            f"The objective uses {listing(item.name for item in verdict.fed_back)}, which the REPORT_SECTION changes. "
-            "ADMB runs that after each phase. What it sets from the data alone is followed here; check the rest with "
-            "`bridge`."
-        )
-    if verdict.unset:
-        yield (
-            f"Only the REPORT_SECTION sets {listing(item.name for item in verdict.unset)}, so its value is in the .rep "
-            "file, and not among the reported values. To have it with an SE, set it in the PROCEDURE_SECTION."
-        )
-    if halves := [step for routine in routines for step in every(routine.steps, live=True) if "zero" in step.marks]:
-        yield f"A fraction of two integers at {lines(halves)} loses its remainder, as in C++: 1/2 is 0. Check that."
-
-
 def _definitions(tpl: Tpl, unit: Unit) -> Iterator[writing.Line]:
     for part in tpl.parts:
         inner = [item for item in _functions(part) if item is not part and item.body]
@@ -250,8 +267,9 @@ def _defaults(routine: Routine, unit: Unit) -> Iterator[str]:
 def _template(unit: Unit, sections: dict[str, Routine], warnings: list[str]) -> Iterator[str]:
     numbered = [quoted(item.name) for item in unit.members.values() if item.keyword.endswith(_EACH)]
     yield from ("", "", "template = rr.Template(", f"    title={quoted(unit.name)},")
-    yield from ["    notes=[", *(f"        {quoted(text)}," for text in warnings), "    ],"] * bool(warnings)
     yield from ("    **program(", f"        {quoted(unit.name)},")
     yield from (f"        {sections[key].name}={sections[key].name}," for key in _SECTIONS if key in sections)
     yield from [f"        numbered=[{', '.join(numbered)}],"] * bool(numbered)
+    if warnings:
+        yield from ("        warnings=[", *(f"            {quoted(text)}," for text in warnings), "        ],")
     yield from ("    ),", ")")

@@ -6,7 +6,7 @@ from runrecon.admb.porting import kinds, syntax
 from runrecon.admb.porting.expressions import Expressions
 from runrecon.admb.porting.operators import literal
 from runrecon.admb.porting.scope import Code, Untranslatable, kind_of
-from runrecon.admb.porting.steps import Variable
+from runrecon.admb.porting.steps import Alias, Variable
 from runrecon.admb.porting.syntax import Expression
 
 
@@ -27,9 +27,23 @@ class Variables(Expressions):
             self.routine.parameters.append(variable)
             if not variable.kind.variable:
                 self.unit.found.plain.add(variable)
+        for i, alias in self.routine.aliases.items():
+            self._alias(i, alias)
         if isinstance(source, syntax.Section) and source.keyword == "REPORT_SECTION":
             self.routine.parameters.append(Variable("report", "report", "report", kinds.OUTPUT))
             self.blocks[0]["report"] = self.routine.parameters[0]
+
+    def _alias(self, position: int, alias: Alias) -> None:
+        """Make a parameter's name stand for what it refers to. An element arrives as a view, with the index 0."""
+        parameters = self.routine.parameters
+        variable = parameters[position]
+        if alias is None:
+            parameters[position] = replace(variable, kind=replace(variable.kind, rank=1), reference=False)
+            meant = replace(variable, code=f"{variable.code}[0]", within=(variable.code, "0"))
+        else:
+            meant = parameters[alias] if isinstance(alias, int) else alias
+        self.blocks[0][f"{position} itself"] = variable  # Its name in Python stays taken.
+        self.blocks[0][variable.name] = meant
 
     def local(self, item: syntax.Declarator, shared: bool = False, kind: kinds.Kind | None = None) -> Variable:
         if shared and (found := self.find(item.name)):
@@ -47,20 +61,29 @@ class Variables(Expressions):
         value = self._initial(item, variable, node)
         if item.type.name == "auto":
             variable = replace(variable, kind=value.kind)
-        if variable.reference and value.part == "name" and value.root:
+        else:
+            self.require_value(value, variable.kind)
+        refers = variable.reference and value.kind == variable.kind
+        if refers and value.part == "name" and value.root:
             self.blocks[-1][item.name] = value.root
             self.step.omitted = "it only gives a second name"
             return
-        if variable.reference and value.part == "element":
+        # An element of a dvar_vector is a prevariable, and a copy of that is still the element.
+        refers |= item.type.name == "auto" and value.kind.variable and value.kind.name != "dvariable"
+        if refers and value.kind.scalar and value.memory:
             raise Untranslatable("a reference to an element has no translation. Write the element itself")
         value = self.converted(value, variable.kind, copy=True)
+        if node is None and variable.kind.numeric and variable.kind.variable and not (shared or variable.loose):
+            self.step.blank.add(variable)
         if not shared:
             self.blocks[-1][item.name] = variable
         self.step.writes.add(variable)
         self.step.sets.add(variable)
-        if variable.kind.rank and value.root:  # The two share their elements.
-            self.step.reads.add(variable)
-            self.step.writes.add(value.root)
+        if variable.kind.rank and value.memory:  # The two share their elements.
+            self.share(variable, value)
+            if variable in self.facts.modified:
+                self.step.reads.add(variable)
+                self.change_through(value)
         if value.plain:
             self.unit.found.plain.add(variable)
         if variable in self.facts.used or (node is not None and variable.kind != kinds.OUTPUT) or variable.kind.rank:
@@ -84,6 +107,6 @@ class Variables(Expressions):
             return (
                 self.call("filled", array, *(self.number(self.code(x)) for x in values), kind=kind) if values else array
             )
-        if kind.rank == 1 and node and node.form == "text" and str(node.value).lstrip().startswith("{"):
-            return self.converted(self.call("listed", self.code(node), kind=replace(kind, base="double")), kind)
+        if kind.rank == 1 and node and node.form == "text":
+            return self.listed(node, kind)
         return self.code(node) if node else self.allocation(kind, item.arguments)
