@@ -69,14 +69,7 @@ def bridge(
     problem, space = assembly.problem, assembly.problem.space
     layout = layout_of(problem.template)
     ledger = Ledger(layout.names, notices=list(assembly.notices), warnings=list(assembly.warnings))
-    table, cor, rep = (
-        _beside(Path(admb), suffix, read, ledger)
-        for suffix, read in ((".std", read_std), (".cor", read_cor), (".rep", rep_numbers))
-    )
-    if table is not None and cor is not None and list(cor.index) != list(table["name"]):
-        raise InputError(
-            "The .cor and .std files list different values, so they are from different runs. Run ADMB again."
-        )
+    table, cor, rep = _other_files(Path(admb), ledger)
     if not layout.strict:
         order = np.concatenate([np.flatnonzero(_is_searched(problem)), np.flatnonzero(space.is_random)])
         par = _relabelled(par, space.blocks)
@@ -127,7 +120,20 @@ def bridge(
         _compare_uncertainty(ledger, problem, theirs, found, together[0] if together else None, std, cor, distance)
     if together:
         compare_reported(ledger, report, *together, np.array([*space.names, *found.outcome.reported_names]))
+    elif report:
+        ledger.warnings.append("The values in the .rep file are not compared, as our own fit does not settle them.")
     return ledger.result()
+
+
+def _other_files(par: Path, ledger: Ledger) -> tuple[pd.DataFrame | None, ...]:
+    """Return the tables of the .std, .cor and .rep files beside a .par file, with None for any that is missing."""
+    readers = {".std": read_std, ".cor": read_cor, ".rep": rep_numbers}
+    std, cor, rep = (_beside(par, suffix, read, ledger) for suffix, read in readers.items())
+    if std is not None and cor is not None and list(cor.index) != list(std["name"]):
+        raise InputError(
+            "The .cor and .std files list different values, so they are from different runs. Run ADMB again."
+        )
+    return std, cor, rep
 
 
 def _beside(par: Path, suffix: str, read: Callable[[Path], pd.DataFrame], ledger: Ledger) -> pd.DataFrame | None:
