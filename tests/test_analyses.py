@@ -211,6 +211,27 @@ def test_the_profile_of_a_parameter_on_its_bound():
     assert (row["lower"], row["lower_end"], row["upper_end"]) == (0, "bound", "threshold")
 
 
+# Its names are those of the analyses' own columns, and it reports another `value` than the parameter.
+NAMESAKES = rr.Template(
+    parameters=lambda data, c: {"value": rr.Parameter(start=0), "rise": rr.Parameter(start=0)},
+    controls=lambda table: {"share": rr.Control(default=5)},
+    objective=lambda p, data, c: {"f": 0.5 * (p.value - 1) ** 2 + 0.5 * (p.rise - c.share) ** 2},
+    report=lambda p, data, c: {"value": 10 * p.value, "share": 2 * p.rise},
+)
+
+
+def test_names_that_clash_keep_their_own_numbers():
+    row = sensitivity.jitter(NAMESAKES, n=2).summary.iloc[0]
+    assert_allclose(row[["share", "share (model)", "reported value"]], [1, 10, 10])
+    result = sensitivity.grid(NAMESAKES, controls={"share": [3]}, se=True)
+    columns = ["control(share)", "share", "value", "value_se", "reported value", "reported value_se"]
+    assert_allclose(result.refits[columns], [[3, 6, 1, 1, 10, 10]])
+    assert_allclose(drawn(result).lines[0].get_xdata(), 10)
+    points = sensitivity.profile(NAMESAKES, of="value", n=2).refits
+    assert_allclose(points["rise"], 0.5 * (points["value"] - 1) ** 2, atol=1e-9)
+    assert_allclose(points["rise (model)"], 5)
+
+
 def test_bootstrap_of_kuskokwim():
     result = sensitivity.bootstrap(K23, n=400)
     assert result.scenarios["converged"].mean() > 0.99
@@ -246,9 +267,11 @@ def test_influence_agrees_with_refits(kuskokwim, fitted):
 
 
 @pytest.mark.parametrize(
-    ("model", "project", "year"), [("nushagak", "didson", 2020), ("kuskokwim-2014", "a.slp", 2014)]
+    ("model", "project", "year"),
+    [("nushagak", "didson", 2020), ("kuskokwim-2014", "a.slp", 2014), ("kuskokwim-2014", "In.river", 2005)],
 )
 def test_influence_in_the_other_models(model, project, year, fitted):
+    """In the 2014 model the SE of an estimate stays fixed."""
     data = rr.example_data(model).set_index("Year")
     runs = [rr.fit(model, data.assign(**{project: data[project] + step * (data.index == year)})) for step in (1, -1)]
     slope = (runs[0].estimates["run"].iloc[-1] - runs[1].estimates["run"].iloc[-1]) / 2

@@ -105,6 +105,20 @@ def test_a_peel_keeps_a_tie_whose_leader_it_cuts_off():
     assert list(_shortened(open_model(MEANS, DATA, settings), 4).space.leader[6:]) == [6] * 4
 
 
+def test_a_peel_keeps_what_a_lost_member_gave_its_tie():
+    def peel(parameters):
+        settings = {"parameters": {"yearly": {"fixed": False, "tie": "yearly[2006]"}, **parameters}}
+        return _shortened(open_model(MEANS, DATA, settings), 4).space
+
+    fixed = peel({"yearly[2006]": {"fixed": 0.7}})
+    assert not fixed.phase[6:].any() and list(fixed.start[6:]) == [0.7] * 4
+    space = peel({"yearly[2005]": {"prior": NORMAL, "upper": 3}})
+    assert [list(prior.covered[6:]) for prior in space.priors] == [[True] * 4]
+    assert list(space.upper[6:]) == [3] * 4
+    chained = peel({"yearly[2001]": {"tie": False}, "yearly[2006]": {"tie": "yearly[2001]"}})
+    assert list(chained.leader[6:]) == [6] * 4
+
+
 @pytest.mark.parametrize(
     ("prior", "theirs"),
     [

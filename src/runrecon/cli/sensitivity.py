@@ -19,7 +19,7 @@ Chunk = Annotated[int | None, typer.Option(help="Refits in a chunk. By default, 
 Scheduler = Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")]
 Count = Annotated[int, typer.Option("-n", "--refits", help="The number of refits.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same results.")]
-WithSE = Annotated[bool, typer.Option("--se", help="Add standard errors to runs.csv.")]
+WithSE = Annotated[bool, typer.Option("--se", help="Add standard errors to runs.csv and refits.csv.")]
 
 
 def _analysis(name: str) -> Callable[[Callable[..., dict[str, Any]]], None]:

@@ -36,16 +36,18 @@ class Prior(eqx.Module):
     covered: Any
 
 
+def prior_names(priors: tuple[Prior, ...]) -> dict[str, Prior]:
+    """Returns the priors that are components of the objective, by name. A uniform one adds nothing to its bounds."""
+    return {f"prior on {prior.target}": prior for prior in priors if prior.distribution in _TERMS}
+
+
 def prior_terms(priors: tuple[Prior, ...], p: Values) -> dict[str, Any]:
-    """A uniform prior adds nothing to its bounds."""
-    return {
-        f"prior on {prior.target}": _TERMS[prior.distribution](
-            value, *prior.arguments, weight=prior.weight.reshape(value.shape)
-        )
-        for prior in priors
-        if prior.distribution in _TERMS
-        for value in [p[prior.target]]
-    }
+    """Returns each prior's term, by the name of its component."""
+    terms = {}
+    for name, prior in prior_names(priors).items():
+        value = p[prior.target]
+        terms[name] = _TERMS[prior.distribution](value, *prior.arguments, weight=prior.weight.reshape(value.shape))
+    return terms
 
 
 def prior_fault(given: Any) -> str | None:

@@ -14,6 +14,7 @@ from runrecon.reporting import fit_tables, style
 from runrecon.reporting.estimate_figures import draw_reference, draw_series
 from runrecon.reporting.style import BLUE, GREY, INK, ORANGE, heading, label
 from runrecon.results.fit import Fit
+from runrecon.results.naming import REPORTED
 from runrecon.sensitivity.result import Sensitivity
 
 MOST_ROWS = 40
@@ -21,16 +22,19 @@ MOST_ROWS = 40
 
 def _base_value(fit: Fit, name: str) -> tuple[float, list[float]]:
     """The estimate and the ends of its interval."""
+    parameters = fit.parameters[fit.parameters["parameter"] == name].to_dict("records")
     for row in fit.reported.to_dict("records"):
-        if name == row["quantity"] + (f"[{row['label']}]" if row["label"] else ""):
+        reported = row["quantity"] + (f"[{row['label']}]" if row["label"] else "")
+        same = all(np.isclose(parameter["estimate"], row["estimate"], rtol=1e-12, atol=0) for parameter in parameters)
+        if name in (reported, REPORTED + reported) and same:
             return row["estimate"], [row["lower"], row["upper"]]
-    (row,) = fit.parameters[fit.parameters["parameter"] == name].to_dict("records")
+    (row,) = parameters
     return row["estimate"], [row["estimate"] + sign * Z95 * row["se"] for sign in (-1, 1)]
 
 
 def _values(result: Sensitivity, name: str, suffix: str = "") -> np.ndarray:
     """A value, or with "_se" its SE, in each scenario. NaN where the refit failed or it was not kept."""
-    quantity, _, row = name.removesuffix("]").partition("[")
+    quantity, _, row = name.removeprefix(REPORTED).removesuffix("]").partition("[")
     values = np.full(len(result.scenarios), np.nan)
     if name + suffix in result.refits:
         values = result.refits[name + suffix].to_numpy(float)

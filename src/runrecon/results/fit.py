@@ -191,23 +191,43 @@ class Fit:
         return Output(files, Sources(sources_of(self).files, {self._key}), self._key, notices=notices)
 
 
-_SAVED = [item for item in fields(Fit) if item.name != "_origin"]
+_SAVED = {item.name.lstrip("_"): item.name for item in fields(Fit) if item.name != "_origin"}  # By key in the file
+_NUMBERS = {  # The columns of numbers, in the tables that may have no rows
+    *("estimate", "se", "lower", "upper", "lower_bound", "upper_bound", "gradient", "bias_corrected"),
+    *("observed", "weight", "fitted", "sd", "residual", "nll", "influence", "one_step"),
+}
 
 
 def to_record(fit: Fit) -> dict[str, Any]:
-    record = {"format": FORMAT, "aic": fit.aic} | {item.name.lstrip("_"): getattr(fit, item.name) for item in _SAVED}
+    record = {"format": FORMAT, "aic": fit.aic} | {key: getattr(fit, name) for key, name in _SAVED.items()}
     return record | {"exhibits": {name: exhibits.to_record(item) for name, item in fit.exhibits.items()}}
 
 
 def from_record(record: dict[str, Any]) -> Fit:
+    """Returns the fit that `to_record` of this or an earlier release described."""
     tables = {
-        name: {column: from_json(values) for column, values in record["tables"][name].items()}
+        name: {column: _column(name, column, values) for column, values in record["tables"][name].items()}
         for name in ("estimates", "parameters", "reported", "residuals", "covariance", *record["tables"])
     }
-    numbers = {name: float(from_json([record[name]])[0]) for name in ("objective", "max_gradient")}
-    own = {name: exhibits.from_record(item) for name, item in record.get("exhibits", {}).items()}
-    record = record | numbers | {"_tables": tables, "exhibits": own}
-    return Fit(**{item.name: record[item.name] for item in _SAVED if item.name in record})
+    record = record | {
+        "objective": _number(record["objective"]),
+        "max_gradient": _number(record["max_gradient"]),
+        "components": {name: _number(value) for name, value in record["components"].items()},
+        "exhibits": {name: exhibits.from_record(item) for name, item in record.get("exhibits", {}).items()},
+        "tables": tables,
+    }
+    return Fit(**{name: record[key] for key, name in _SAVED.items() if key in record})
+
+
+def _number(value: float | None) -> float:
+    return np.nan if value is None else float(value)
+
+
+def _column(table: str, name: str, values: list[Any]) -> np.ndarray:
+    """Returns a saved column. JSON does not say what an empty one would hold."""
+    if values or name in _NUMBERS:
+        return from_json(values)
+    return np.array([], int if table == "estimates" else object)
 
 
 def load(folder: str | os.PathLike[str]) -> Fit:

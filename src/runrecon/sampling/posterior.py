@@ -19,6 +19,7 @@ from runrecon.model.settings import SettingsSource
 from runrecon.results.exhibits import Exhibit, exhibits_of, has_exhibits, printed
 from runrecon.results.fit import Fit
 from runrecon.results.fitting import fit_assembly
+from runrecon.results.naming import column_name, reported_names
 from runrecon.results.opening import DataSource, open_model
 from runrecon.sampling.coordinates import Coordinates
 from runrecon.sampling.diagnostics import Sampled, judge, summarize
@@ -116,7 +117,7 @@ def sample(
 
     drawn = space.tied(values.reshape(-1, count)[:, len(fit.reported) :].T)[~space.is_random].T
     exhibits = exhibits_of(assembly, outcome.x, drawn) if has_exhibits(assembly) else {}
-    names = [*outcome.reported_names, *space.names]
+    names = [*reported_names(space, outcome), *space.names]
     estimates = np.concatenate([fit.reported["estimate"], space.tied(np.where(sampled, outcome.x, np.nan))])
     columns = {name: i for i, name in enumerate(names) if not np.isnan(estimates[i])}
     values = values[..., list(columns.values())]
@@ -126,7 +127,8 @@ def sample(
     warnings += _far_from_fit(posterior, set(names[: len(fit.reported)]))
     chain, draw = np.indices(divergent.shape).reshape(2, -1) + 1
     about = pd.DataFrame({"chain": chain, "draw": draw, "divergent": divergent.ravel(), "objective": objective.ravel()})
-    draws = pd.concat([about, pd.DataFrame(values.reshape(len(about), -1), columns=list(columns))], axis=1)
+    headings = [column_name(name, about) for name in columns]
+    draws = pd.concat([about, pd.DataFrame(values.reshape(len(about), -1), columns=headings)], axis=1)
     return Posterior(
         fit=fit,
         draws=draws,

@@ -32,7 +32,8 @@ class Redrawn(Scenarios):
         return result
 
     def _truths(self, numbers: range) -> np.ndarray:
-        return np.hstack(self.effects.draw(self.base, self.seed, numbers, find_devices("cpu")[0]))
+        x, reported = self.effects.draw(self.base, self.seed, numbers, find_devices("cpu")[0])
+        return np.hstack([self.base.space.tied(x.T).T, reported])
 
     def stacked(self, numbers: range, capacity: int) -> tuple[Problem, dict[int, str]]:
         each, keys = self._truths(numbers)[:, : self.base.space.start.size], [np.array([self.seed, i]) for i in numbers]

@@ -16,6 +16,7 @@ from runrecon.errors import InputError
 from runrecon.fitting.laplace.held import refit_held
 from runrecon.fitting.laplace.optimum import Integrated
 from runrecon.model.loading import blaming
+from runrecon.model.priors import prior_names
 from runrecon.model.problem import Problem, changed
 from runrecon.model.template import Template
 from runrecon.model.values import Values
@@ -74,6 +75,7 @@ class Holder:
 
     def refit(self, offsets: list[float]) -> list[tuple[Refit, str]]:
         problem, targets = self.study.assembly.problem, [self.centre + offset for offset in offsets]
+        components = list(self.study.fit.components)
         if self.is_parameter:
             make = partial(_fixed, problem, self.index, targets)
         else:
@@ -81,12 +83,13 @@ class Holder:
             make = partial(_pulled, replace(problem, template=template), self.element, self.unit, targets)
             if isinstance(self.study.base, Integrated):
                 return [self._with_effects(self.study.base, make(number)) for number in range(len(targets))]
+            priors = prior_names(problem.space.priors)
+            components = [*(name for name in components if name not in priors), PENALTY, *priors]
         scenarios = OneByOne(make(0), len(offsets), (self.index, targets), True, make)
         if not self.is_parameter and self._pulling is None:
             self._pulling = self.study.batching(make(0), 1), 1
         refits = self.study.refit(scenarios, other=self._pulling)
-        count = len(self.study.fit.components)
-        own = refits.results.components[:, :count]
+        own = refits.results.components[:, [components.index(name) for name in self.study.fit.components]]
         results = refits.results._replace(components=own, objective=own.sum(axis=1))
         return [(Refit(*(part[i] for part in results)), refits.reasons.get(i, "")) for i in refits.numbers]
 

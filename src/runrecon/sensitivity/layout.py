@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from runrecon.results.naming import column_name
 from runrecon.sensitivity.job import Refits
 from runrecon.sensitivity.spilling import Deferred, Spilled
 
@@ -90,7 +91,8 @@ class Layout:
         table = {"scenario": pd.array(self.labels[some], dtype="str")}
         table |= {name: column[some] for name, column in self.columns.items()}
         table |= {f"objective[{name}]": results.components[some, i] for i, name in enumerate(self.components)}
-        table |= {
-            name: results.values[some, i] for i, name in enumerate(self.names) if name.partition("[")[2] not in by_year
-        }
+        shown = {name: i for i, name in enumerate(self.names) if name.partition("[")[2] not in by_year}
+        table |= {column_name(name, table): results.values[some, i] for name, i in shown.items()}
+        if results.se is not None:
+            table |= {f"{name}_se": results.se[some, i] for name, i in shown.items() if f"{name}_se" not in table}
         return pd.DataFrame(table)

@@ -1,6 +1,7 @@
 """The result of a sensitivity analysis, and its folder."""
 
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,10 @@ from runrecon.tables.writing import csv_parts
 FORMAT = 1
 LARGE = ("scenarios", "runs", "refits")
 MOST_ROWS = 40
+# Before 3.1, pandas reads the last digit of a float exactly only when it is asked to.
+PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if PANDAS < (3, 1) else {}
+FORMULA_GUARD = re.compile(r"^'(?=[=+\-@\t\r])")  # What a CSV file has before text that Excel would run
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -124,13 +129,16 @@ def load(folder: str | os.PathLike[str]) -> Sensitivity:
     with reading_record(folder / "sensitivity.json", FORMAT) as record:
         summary = pd.DataFrame({name: from_json(values) for name, values in record["summary"].items()})
         tables = {name: _read_table(folder / f"{name}.csv") for name in LARGE}
-        if len(tables["scenarios"]) != record["refits"]:
-            raise ValueError("scenarios.csv has lost or gained rows")
-        if len(tables["runs"]) % max(record["refits"], 1):  # Excel saves no more than 1,048,576.
-            raise ValueError("runs.csv has lost or gained rows")
+        base = from_record(record["base"])
+        for name, count in _row_counts(record, base).items():
+            if len(tables[name]) != count:  # Excel saves no more than 1,048,576.
+                raise InputError(
+                    f"{folder / name}.csv has lost or gained rows: it has {len(tables[name]):,}, and was saved with "
+                    f"{count:,}. Restore it, or run the analysis again."
+                )
         return Sensitivity(
             **{name: record[name] for name in ("analysis", "options", "warnings", "notices")},
-            base=from_record(record["base"]),
+            base=base,
             summary=summary.infer_objects(),
             scenarios=tables["scenarios"].fillna({"on_bound": "", "reason": ""}),
             runs=tables["runs"],
@@ -138,11 +146,23 @@ def load(folder: str | os.PathLike[str]) -> Sensitivity:
         )
 
 
+def _row_counts(record: dict[str, Any], base: Fit) -> dict[str, int]:
+    """Returns the number of rows that each of the large tables was saved with."""
+    refits, estimates = record["refits"], base.estimates
+    has_intervals = any(f"{name}_lower" in estimates for name in estimates.columns)
+    runs = refits * len(estimates) if has_intervals else 0
+    if runs and record["analysis"] == "retro":
+        runs -= refits * (refits + 1) // 2  # The peels lack 1, 2, ... years.
+    return {"scenarios": refits, "runs": runs, "refits": refits}
+
+
 def _read_table(path: Path) -> pd.DataFrame:
+    texts = ("scenario", "on_bound", "reason") if path.stem == "scenarios" else ("scenario",)
     try:
         table = pd.read_csv(
-            path, dtype=dict.fromkeys(("scenario", "on_bound", "reason"), "str"), keep_default_na=False, na_values=[""]
+            path, dtype=dict.fromkeys(texts, "str"), keep_default_na=False, na_values=[""], **EXACT_FLOATS
         )
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Restore it, or run the analysis again.") from None
-    return table.assign(scenario=table["scenario"].str.replace(r"^'(?=[=+\-@])", "", regex=True))
+    table = table.assign(**{name: table[name].str.replace(FORMULA_GUARD, "", regex=True) for name in texts})
+    return table.rename(columns=lambda name: FORMULA_GUARD.sub("", name))

@@ -1,7 +1,7 @@
 """What every analysis shares: the base fit, running scenarios against it, and laying out their results."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,10 +21,11 @@ from runrecon.model.loading import blaming
 from runrecon.model.problem import Problem
 from runrecon.results.fit import Fit
 from runrecon.results.fitting import fit_assembly
+from runrecon.results.naming import reported_names
 from runrecon.sensitivity.batching import Batching, plan_batching
 from runrecon.sensitivity.job import Refits, as_refit, make_job, with_ties
 from runrecon.sensitivity.kernel import Refit
-from runrecon.sensitivity.layout import Columns, Layout
+from runrecon.sensitivity.layout import Layout
 from runrecon.sensitivity.result import Sensitivity
 from runrecon.sensitivity.runner import Runner, run_job
 from runrecon.sensitivity.scenarios import Scenarios
@@ -63,7 +64,8 @@ class Study:
 
     @cached_property
     def names(self) -> list[str]:
-        return [*self.assembly.problem.space.names, *self.base.outcome.reported_names]
+        space = self.assembly.problem.space
+        return [*space.names, *reported_names(space, self.base.outcome)]
 
     @cached_property
     def quantities(self) -> dict[str, np.ndarray]:
@@ -146,9 +148,6 @@ class Study:
                 f"{self.fit.objective:.6f}. The base fit is not the best optimum: give it other starts."
             )
 
-    def yearly_errors(self, refits: Refits, wanted: bool) -> Columns:
-        return {f"{name}_se": (refits.results.se, where) for name, where in self.yearly.items() if wanted}
-
     def abandoned(self) -> Sensitivity:
         self.warnings.append("Nothing was refitted, because the base fit did not converge.")
         none = Refit(*(np.repeat([part], 0, axis=0) for part in self.reference))
@@ -160,9 +159,16 @@ class Study:
         refits: Refits,
         summary: pd.DataFrame,
         columns: Mapping[str, Any] | None = None,
-        errors: Columns | None = None,
+        with_se: bool = False,
+        truths: Any = None,
     ) -> Sensitivity:
-        """`columns` describe each scenario in `refits.csv`, and `errors` are from `yearly_errors`."""
+        """Returns the analysis's result.
+
+        Args:
+            columns: What describes each scenario in `refits.csv`.
+            with_se: The tables also get the refits' standard errors.
+            truths: For each scenario, the values that its data were simulated from.
+        """
         results, rows = refits.results, self.assembly.problem.rows if self.yearly else ()
         if failed := sorted(refits.reasons):
             self.warnings.insert(
@@ -180,7 +186,15 @@ class Study:
                 f"{listing((f'{self.names[i]} ({counts[i]:,})' for i in np.flatnonzero(counts)), 8)}. "
                 "See on_bound in the scenarios table."
             )
-        yearly = {**{name: (results.values, where) for name, where in self.yearly.items()}, **(errors or {})}
+        if not with_se:
+            refits = replace(refits, results=results._replace(se=None))  # They may take half of the memory.
+        matrices = {"": results.values, "_true": truths, "_se": refits.results.se}
+        yearly = {
+            name + suffix: (matrix, where)
+            for suffix, matrix in matrices.items()
+            if matrix is not None
+            for name, where in self.yearly.items()
+        }
         row, components = row_name(self.assembly.inputs.table), list(self.fit.components)
         return Sensitivity(
             analysis=self.analysis,

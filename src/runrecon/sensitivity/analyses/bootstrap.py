@@ -1,7 +1,6 @@
 """The parametric bootstrap: simulate from the fit, and refit."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -63,14 +62,11 @@ def bootstrap(
             refits, truths = study.refit(scenarios, with_se=True), scenarios.truths()
         study.notices += scenarios.effects.notices
         study.warnings += scenarios.effects.warnings
-        errors = {f"{name}_true": (truths, where) for name, where in study.yearly.items()}
     else:
         study.notices += not_simulated
         refits = study.refit(Simulated(assembly.problem, n, seed, True, study.base.outcome.x, seed), with_se=True)
-        truths, errors = None, {}
-    summary, errors = _summary(study, refits.results, truths), {**errors, **study.yearly_errors(refits, se)}
-    refits = replace(refits, results=refits.results._replace(se=None))  # They take half of the memory.
-    return study.result(Numbered(n), refits, summary, errors=errors)
+        truths = None
+    return study.result(Numbered(n), refits, _summary(study, refits.results, truths), with_se=se, truths=truths)
 
 
 def _summary(study: Study, results: Refit, truths: np.ndarray | None) -> pd.DataFrame:
@@ -80,7 +76,8 @@ def _summary(study: Study, results: Refit, truths: np.ndarray | None) -> pd.Data
     offset = np.concatenate([np.zeros(size), *(item.offset.ravel() for item in quantities)])
     # The headline first, then the other quantities, then the parameters; each name once, and no constants.
     order = {study.names[i]: i for i in [*study.headline, *range(size, len(study.names)), *range(size)]}
-    constant = (truth.se == 0) | np.pad(study.assembly.problem.space.phase == 0, (0, len(study.names) - size))
+    space = study.assembly.problem.space
+    constant = (truth.se == 0) | np.pad(space.tied(space.phase) == 0, (0, len(study.names) - size))
     # What is reported without an SE, such as a residual, need not be an estimate of anything.
     plain = np.concatenate([np.zeros(size, bool), *(np.full(q.value.size, q.show == "value") for q in quantities)])
     shown = np.array([i for i in order.values() if not (constant[i] or plain[i]) and results.converged.any()], int)

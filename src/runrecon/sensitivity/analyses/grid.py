@@ -72,10 +72,10 @@ def grid(
     refits = refit_and_review(study, OneByOne(assembly.problem, count, axes, True, partial(_cell, assembly, axes)), se)
     cells = list(itertools.product(*(axis.values for axis in axes)))
     labels = [" ".join(f"{axis.title}={value:.15g}" for axis, value in zip(axes, cell, strict=True)) for cell in cells]
-    columns = dict(zip((axis.title for axis in axes), np.transpose(cells), strict=True))
-    return study.result(
-        labels, refits, study.comparison(columns, refits.results), columns, study.yearly_errors(refits, se)
-    )
+    taken = {"scenario", "converged", *study.names}
+    headings = [f"{axis.kind}({axis.name})" if axis.title in taken else axis.title for axis in axes]
+    columns = dict(zip(headings, np.transpose(cells), strict=True))
+    return study.result(labels, refits, study.comparison(columns, refits.results), columns, with_se=se)
 
 
 def _axis(kind: str, name: str, given: Any) -> Axis:

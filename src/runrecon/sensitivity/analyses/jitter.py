@@ -12,6 +12,7 @@ from runrecon.model.loading import ModelSource
 from runrecon.model.parameters import Space, moved_inside
 from runrecon.model.problem import Problem
 from runrecon.model.settings import SettingsSource, is_number
+from runrecon.results.naming import column_name
 from runrecon.results.opening import DataSource, open_model
 from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.layout import Numbered
@@ -80,6 +81,8 @@ def jitter(
     )
     if not space.phase.any():
         raise InputError("Every parameter is fixed, so there is no start to vary. Free one in the settings.")
+    if not designs:
+        raise InputError("Every block in the template's start_ranges is fixed or tied. Free one, or drop --by-block.")
 
     study = Study.begin("jitter", options, assembly, runner)
     if (open_ended := (space.phase > 0) & ~space.is_random & np.isinf(space.upper - space.lower)).any():
@@ -132,8 +135,8 @@ def _optima(study: Study, results: Refit) -> pd.DataFrame:
         for column in (results.values[:, i] for i in range(study.base.outcome.x.size)):
             same &= ~(np.abs(column[left] - column[best]) > SAME_PLACE * max(1.0, abs(column[best])))
         counts = {"refits": int(same.sum()), "share": same.sum() / len(results.values)}
-        values = {study.names[i]: results.values[best, i] for i in study.headline}
-        rows.append({"optimum": len(rows) + 1, "objective": results.objective[best], **counts, **values})
+        row = {"optimum": len(rows) + 1, "objective": results.objective[best], **counts}
+        rows.append(row | {column_name(study.names[i], row): results.values[best, i] for i in study.headline})
         left = left[~same]
     if len(rows) > 1:
         more = f" {left.size:,} refits reached still others, which are not listed." if left.size else ""

@@ -48,7 +48,7 @@ def leave_out(
         return study.abandoned()
     labels, refits = list(omissions), refit_and_review(study, scenarios(assembly, omissions), se)
     summary = study.comparison({"scenario": labels}, refits.results)
-    return study.result(labels, refits, summary, errors=study.yearly_errors(refits, se))
+    return study.result(labels, refits, summary, with_se=se)
 
 
 def scenarios(assembly: Assembly, omissions: dict[str, Omission]) -> Omitting:

@@ -1,5 +1,6 @@
 """Retrospective analysis: refits with the last years peeled off (Mohn 1999)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -74,7 +75,7 @@ def retro(
     results, reasons = [], {}
     with blaming(assembly.inputs.model.path), single_threaded_blas():
         for number, (problem, candidate) in enumerate(zip(shortened, candidates, strict=True)):
-            x = _by_name(candidate[:size], study.names[:size], problem.space.names)
+            x = _by_name(candidate[:size], assembly.problem.space.names, problem.space.names)
             x = np.where(np.isnan(x) | (problem.space.phase == 0), problem.space.start, x)
             found = look_at(problem, np.clip(x, problem.space.lower, problem.space.upper), device)
             found = find_optimum(problem, device) if found.verdict.reasons else found
@@ -86,7 +87,7 @@ def retro(
     refits = Refits(range(peels), Refit(*map(np.array, zip(*results, strict=True))), reasons)
 
     labels, summary = [str(problem.rows[-1]) for problem in shortened], _mohn(study, refits.results)
-    full = study.result(labels, refits, summary, errors=study.yearly_errors(refits, se))
+    full = study.result(labels, refits, summary, with_se=se)
     kept = full.runs.iloc[:, 1] <= full.runs["scenario"].astype(int)
     return replace(full, runs=full.runs[kept].reset_index(drop=True))
 
@@ -96,7 +97,34 @@ def _shortened(assembly: Assembly, length: int) -> Problem:
     columns = {name: values[:length] for name, values in inputs.table.columns.items()}
     table = replace(inputs.table, rows=inputs.table.rows[:length], columns=columns)
     settings = replace(inputs.settings, leave_out=assembly.settings["leave_out"], shortened=True)
-    return assemble(replace(inputs, table=table, settings=settings)).problem
+    problem = assemble(replace(inputs, table=table, settings=settings)).problem
+    if (parameters := _ties_kept(assembly, problem.space.names)) == settings.parameters:
+        return problem
+    return assemble(replace(inputs, table=table, settings=replace(settings, parameters=parameters))).problem
+
+
+def _ties_kept(assembly: Assembly, remaining: Sequence[str]) -> dict[str, Any]:
+    """Returns the [parameters] settings for a peel that has only the `remaining` parameters.
+
+    What is left of a tied group stays one group, with the fixed value, prior and bounds that lost members gave it.
+    """
+    space, settings, kept = assembly.problem.space, dict(assembly.inputs.settings.parameters), set(remaining)
+    names = np.array(space.names, object)
+    for leader in np.unique(space.leader[space.follows]) if space.leader is not None else ():
+        members = names[space.leader == leader]
+        left = [name for name in members if name in kept]
+        if len(left) in (0, len(members)):
+            continue
+        head = names[leader] if names[leader] in kept else left[0]
+        if space.phase[leader] == 0:
+            settings |= {name: {"fixed": float(space.start[leader]), "tie": False} for name in left}
+            continue
+        settings |= {name: {**settings.get(name, {}), "tie": False if name == head else head} for name in left}
+        for lost in (settings.get(name, {}) for name in members if name not in kept):
+            settings[head] |= {key: float(getattr(space, key)[leader]) for key in ("lower", "upper") if key in lost}
+            if lost.get("prior"):
+                settings[head]["prior"] = lost["prior"]
+    return settings
 
 
 def _by_name(values: np.ndarray, names: Any, wanted: Any) -> np.ndarray:
@@ -128,13 +156,18 @@ def _aligned(found: Optimum, problem: Problem, study: Study) -> tuple[Refit, str
     """The peel's results under the base fit's names."""
     result, reason = as_refit(found)
     result = with_ties(result, problem.space)
-    outcome = found.outcome
-    names = [*problem.space.names, *outcome.reported_names]
+    outcome, size = found.outcome, problem.space.start.size
+
+    def aligned(values: np.ndarray) -> np.ndarray:
+        """A reported value may have the name of a parameter, so the two kinds are matched apart."""
+        parameters = _by_name(values[:size], problem.space.names, study.assembly.problem.space.names)
+        return np.append(parameters, _by_name(values[size:], outcome.reported_names, study.base.outcome.reported_names))
+
     return result._replace(
         components=_by_name(result.components, [item.name for item in outcome.components], study.fit.components),
         on_bound=_by_name(result.on_bound, problem.space.names, study.assembly.problem.space.names) == 1,
-        values=_by_name(result.values, names, study.names),
-        se=_by_name(result.se, names, study.names),
+        values=aligned(result.values),
+        se=aligned(result.se),
     ), reason
 
 
