@@ -213,7 +213,7 @@ class Exact:
         return self.design[:, :-1].T * self.precision @ self.design[:, :-1]
 
     def _constrained(self, held):
-        """Returns the least point at which each named value is as given, with a last element of 1; and its covariance."""
+        """Returns the least point with these values held, followed by a 1; and its covariance."""
         forms = np.reshape([self.forms[name] for name, _ in held], (len(held), len(self.free) + 1))
         system = np.block([[self.hessian, forms[:, :-1].T], [forms[:, :-1], np.zeros((len(held), len(held)))]])
         pull = self.design[:, :-1].T * self.precision @ (self.rows["target"] - self.design[:, -1])

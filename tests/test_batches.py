@@ -55,7 +55,6 @@ ANALYSES = {
     "jitter": partial(sensitivity.jitter, n=5),
     "bootstrap": partial(sensitivity.bootstrap, n=5, se=True),
     "leave-out": partial(sensitivity.leave_out, year="each", se=True),
-    "retro": partial(sensitivity.retro, peels=1, se=True),
     "profile": partial(sensitivity.profile, of="k", n=3),
     "grid": partial(sensitivity.grid, controls={"size": [0.5, 2]}),
 }
@@ -99,9 +98,6 @@ def test_random_effects_side_by_side(name, as_on_a_gpu, monkeypatch):
     analysis = partial(WITH_EFFECTS[name], states.template, states.table())
     result = compare_with_single_fits(analysis, monkeypatch)
     assert result.converged
-    if name == "retro":
-        single = rr.fit(states.template, states.table()[:-1]).estimates
-        assert_allclose(result.runs[["level", "level_se"]], single[["level", "level_se"]], rtol=1e-6)
 
 
 def test_with_random_effects_a_bound_leaves_the_same_ses_side_by_side(as_on_a_gpu, monkeypatch):

@@ -203,7 +203,8 @@ def test_compare_with_the_plain_fit(case, make_case, tmp_path):
     case.fit.save(tmp_path / "b")
     comparison, (a, b) = rr.compare(tmp_path / "a", tmp_path / "b"), (item.exact.solve() for item in (plain, case))
     shared = comparison.shared_parameters.set_index("parameter")["change"]
-    assert shared.to_dict() == pytest.approx({name: b.values[name] - a.values[name] for name in plain.exact.names})
+    assert list(shared.index) == plain.exact.names
+    assert_allclose(shared, [b.values[name] - a.values[name] for name in shared.index], atol=1e-6)
     if not case.ported:
         changes = [b.values[f"level[{year}]"] - a.values[f"level[{year}]"] for year in DATA["Year"]]
         assert_allclose(comparison.yearly["level_change"], changes, atol=1e-6)
@@ -345,6 +346,19 @@ def test_grid(case, saved):
     for scenario, sd_z in zip(result.scenarios["scenario"], [0.4, 2], strict=True):
         assert_refit(case, result, scenario, replace(exact, sd_z=sd_z).solve())
     assert "2 of 2" in saved(result)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [name for name in CASES if name.startswith("random") and (EVERYTHING or name == f"random+{ALL}")],
+    indirect=True,
+)
+def test_refits_with_random_effects_in_one_compiled_loop(case, monkeypatch):
+    monkeypatch.setattr("runrecon.sensitivity.batching.MANY_REFITS", 1)
+    monkeypatch.setattr("runrecon.sensitivity.job.find_optimum", lambda *_: pytest.fail("A refit left the batch."))
+    result = sensitivity.grid(*case.arguments, controls={"sd_z": [case.exact.sd_z if case.ported else 0.5]}, se=True)
+    exact = case.exact if case.ported else replace(case.exact, sd_z=0.5)
+    assert_refit(case, result, result.scenarios["scenario"][0], exact.solve())
 
 
 # The sampler is compiled for every call.

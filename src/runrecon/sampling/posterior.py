@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from runrecon.admb.conventions import printed_at
 from runrecon.compiling.devices import find_devices
 from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, listing
@@ -19,6 +20,7 @@ from runrecon.model.settings import SettingsSource
 from runrecon.results.exhibits import Exhibit, exhibits_of, has_exhibits, printed
 from runrecon.results.fit import Fit
 from runrecon.results.fitting import fit_assembly
+from runrecon.results.minima import other_minima
 from runrecon.results.naming import column_name, reported_names
 from runrecon.results.opening import DataSource, open_model
 from runrecon.sampling.coordinates import Coordinates
@@ -84,7 +86,7 @@ def sample(
     space, outcome = problem.space, found.outcome
     sampled = (space.phase > 0) & ~outcome.unused & (space.lower < space.upper)
     if not fit.converged or not sampled.any():
-        reasons = fit.reasons or ["Every parameter is fixed."]
+        reasons = [*(fit.reasons or ["Every parameter is fixed."]), *assembly.warnings]
         empty = pd.DataFrame(columns=["name"])
         return Posterior(
             fit=fit, draws=empty, posterior=empty, divergences=0, converged=False, warnings=reasons, notices=fit.notices
@@ -118,12 +120,14 @@ def sample(
     drawn = space.tied(values.reshape(-1, count)[:, len(fit.reported) :].T)[~space.is_random].T
     exhibits = exhibits_of(assembly, outcome.x, drawn) if has_exhibits(assembly) else {}
     names = [*reported_names(space, outcome), *space.names]
-    estimates = np.concatenate([fit.reported["estimate"], space.tied(np.where(sampled, outcome.x, np.nan))])
+    shown = space.tied(sampled) & ~printed_at(problem, space.tied(outcome.x)).assigned
+    estimates = np.concatenate([fit.reported["estimate"], np.where(shown, space.tied(outcome.x), np.nan)])
     columns = {name: i for i, name in enumerate(names) if not np.isnan(estimates[i])}
     values = values[..., list(columns.values())]
     posterior = summarize(list(columns), values)
     posterior.insert(1, "estimate", estimates[list(columns.values())])
     converged, warnings = judge(posterior, divergent)
+    warnings += [*assembly.warnings, *(f"The fit: {text}" for text in other_minima(found))]
     warnings += _far_from_fit(posterior, set(names[: len(fit.reported)]))
     chain, draw = np.indices(divergent.shape).reshape(2, -1) + 1
     about = pd.DataFrame({"chain": chain, "draw": draw, "divergent": divergent.ravel(), "objective": objective.ravel()})

@@ -13,6 +13,7 @@ import numpy as np
 from runrecon.errors import InputError
 from runrecon.sensitivity.job import Refits
 from runrecon.sensitivity.kernel import Refit
+from runrecon.tables.write_errors import cause_and_remedy
 from runrecon.tables.writing import move
 
 PREFIX = "chunks-"
@@ -34,14 +35,14 @@ def finished(folder: Path) -> Iterator[Refits]:
 def record(folder: Path, chunk: Refits) -> None:
     ends, reasons = [chunk.numbers.start, chunk.numbers.stop], json.dumps(list(chunk.reasons.items()))
     path = folder / f"{ends[0]}-{ends[1]}.npz"
-    partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")  # Two runs may share a folder.
+    partial = path.with_suffix(f".{uuid.uuid4().hex[:8]}.partial")  # Two runs may share a folder.
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
             np.savez(file, numbers=ends, reasons=reasons, stamps=chunk.stamps, **chunk.results._asdict())
         move(partial, path)
     except OSError as error:
-        raise InputError(f"Cannot write in {folder.parent}: {error.strerror}. Choose another folder.") from None
+        raise InputError(f"Cannot write in {folder.parent}: {cause_and_remedy(error, folder.parent)}") from None
 
 
 def discard(checkpoint: Path) -> None:

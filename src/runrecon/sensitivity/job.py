@@ -11,7 +11,6 @@ from runrecon.compiling.tracing import Trace, traced
 from runrecon.fitting.convergence import not_identified
 from runrecon.fitting.optimum import Optimum, find_optimum
 from runrecon.fitting.search import Near
-from runrecon.fitting.uncertainty import delta_method
 from runrecon.model.parameters import Space
 from runrecon.model.problem import Problem
 from runrecon.sensitivity.batching import Batching
@@ -136,10 +135,7 @@ def make_job(
 def as_refit(found: Optimum) -> tuple[Refit, str]:
     """A single fit as a row of results, and its reasons. Only what a minimum determines is kept."""
     outcome, verdict = found.outcome, found.verdict
-    if outcome.errors:
-        se, undetermined = np.where(verdict.minimum, outcome.errors.se, np.nan), outcome.errors.undetermined
-    else:
-        se, undetermined = delta_method(outcome.stacked()[1], found.covariance, verdict)
+    se, undetermined = found.standard_errors()
     se[: outcome.x.size][verdict.status == "fixed"] = np.nan
     components = np.array([component.value for component in outcome.components])
     values = np.where(undetermined | (not verdict.minimum), np.nan, outcome.values())

@@ -1,7 +1,7 @@
 """A batch of refits as one function to compile.
 
 It settles only the plain cases: a minimum that is well determined, apart from what is plainly not determined at all.
-Any other refit goes to the single fit's search and verdict, so the two cannot disagree.
+Any other refit goes to the single fit's Newton search and verdict.
 """
 
 from collections.abc import Callable
@@ -195,7 +195,7 @@ def _standard_errors(
 
 
 def _dispensable(problem: Problem, x: Array) -> Array:
-    """As `optimum.dispensable`."""
+    """Returns the mask of `fitting.found.dispensable`, inside a compiled program."""
     terms = [term for term in problem.terms(problem.unflatten(x)).values() if isinstance(term, Term)]
     columns = np.array([project for term in terms for project in term.observed.projects], dtype=object)
     observed = jnp.concatenate([jnp.zeros(0, bool), *(jnp.any(t.weights() != 0, axis=0).ravel() for t in terms)])

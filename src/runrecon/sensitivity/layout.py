@@ -38,6 +38,7 @@ class Layout:
         names: Of the values.
         columns: What describes each scenario in `refits`.
         yearly: The columns of `runs`.
+        hidden: The values that no table shows.
     """
 
     labels: Sequence[str]
@@ -48,6 +49,7 @@ class Layout:
     rows: Sequence[int]
     columns: Mapping[str, Any]
     yearly: Columns
+    hidden: frozenset[int]
 
     def tables(self) -> dict[str, pd.DataFrame | Deferred]:
         makers: dict[str, Callable[[slice], pd.DataFrame]] = {
@@ -91,7 +93,11 @@ class Layout:
         table = {"scenario": pd.array(self.labels[some], dtype="str")}
         table |= {name: column[some] for name, column in self.columns.items()}
         table |= {f"objective[{name}]": results.components[some, i] for i, name in enumerate(self.components)}
-        shown = {name: i for i, name in enumerate(self.names) if name.partition("[")[2] not in by_year}
+        shown = {
+            name: i
+            for i, name in enumerate(self.names)
+            if name.partition("[")[2] not in by_year and i not in self.hidden
+        }
         table |= {column_name(name, table): results.values[some, i] for name, i in shown.items()}
         if results.se is not None:
             table |= {f"{name}_se": results.se[some, i] for name, i in shown.items() if f"{name}_se" not in table}

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from runrecon.admb.conventions import printed_at
 from runrecon.compiling import fingerprint
 from runrecon.compiling.devices import find_devices
 from runrecon.compiling.programs import single_threaded_blas
@@ -68,6 +69,12 @@ class Study:
         return [*space.names, *reported_names(space, self.base.outcome)]
 
     @cached_property
+    def assigned(self) -> frozenset[int]:
+        """The parameters that a ported procedure assigns to. The search's values of them are not the model's."""
+        problem = self.assembly.problem
+        return frozenset(np.flatnonzero(printed_at(problem, problem.space.tied(self.base.outcome.x)).assigned).tolist())
+
+    @cached_property
     def quantities(self) -> dict[str, np.ndarray]:
         """Where each reported quantity is among the values."""
         items = self.base.outcome.reported
@@ -87,7 +94,7 @@ class Study:
     def headline(self) -> list[int]:
         """The values that summaries show: the last year's, or else the first few there are."""
         last = [int(where[-1]) for where in self.yearly.values() or self.quantities.values() if where.size]
-        return (last or list(range(len(self.names))))[:3]
+        return (last or [i for i in range(len(self.names)) if i not in self.assigned])[:3]
 
     def batching(self, problem: Problem, extra_components: int = 0, count: int = 0) -> Batching | None:
         components, device = len(self.fit.components) + extra_components, find_devices(self.fit.device)[0]
@@ -176,6 +183,9 @@ class Study:
                 f"{len(failed):,} of {len(labels):,} refits failed, and are in no average: "
                 f"{listing((labels[i] for i in failed), 6)}. The first: {refits.reasons[failed[0]]}",
             )
+        if self.assigned:
+            names = listing(self.names[i] for i in sorted(self.assigned))
+            self.notices.append(f"The refits do not show {names}, which the procedure assigns to.")
         counts, total = np.zeros(self.reference.on_bound.size, int), 0
         for piece in pieces(len(labels), counts.size):
             newly = results.on_bound[piece] & ~self.reference.on_bound
@@ -201,7 +211,7 @@ class Study:
             options=self.options,
             base=self.fit,
             summary=summary,
-            **Layout(labels, refits, self.names, components, row, rows, columns or {}, yearly).tables(),
+            **Layout(labels, refits, self.names, components, row, rows, columns or {}, yearly, self.assigned).tables(),
             warnings=self.warnings,
             notices=self.notices,
         )

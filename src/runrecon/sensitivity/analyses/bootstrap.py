@@ -78,6 +78,7 @@ def _summary(study: Study, results: Refit, truths: np.ndarray | None) -> pd.Data
     order = {study.names[i]: i for i in [*study.headline, *range(size, len(study.names)), *range(size)]}
     space = study.assembly.problem.space
     constant = (truth.se == 0) | np.pad(space.tied(space.phase) == 0, (0, len(study.names) - size))
+    constant[list(study.assigned)] = True
     # What is reported without an SE, such as a residual, need not be an estimate of anything.
     plain = np.concatenate([np.zeros(size, bool), *(np.full(q.value.size, q.show == "value") for q in quantities)])
     shown = np.array([i for i in order.values() if not (constant[i] or plain[i]) and results.converged.any()], int)

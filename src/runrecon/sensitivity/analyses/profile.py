@@ -53,6 +53,11 @@ def profile(
     if not study.fit.converged:
         return study.abandoned()
 
+    if study.names.index(name) in study.assigned:
+        raise InputError(
+            f"The procedure assigns to {name}, so holding the parameter would not hold its value. "
+            "Copy it to an sdreport_number, and profile that."
+        )
     scan = _Scan(Holder(study, study.names.index(name)), NormalDist().inv_cdf((1 + level) / 2))
     reach = (scan.z + 1) * scan.holder.unit
     scan.add([side * reach * step / (n // 2) for side in (-1, 1) for step in range(1, n // 2 + 1)])

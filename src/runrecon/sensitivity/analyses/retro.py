@@ -14,18 +14,17 @@ from runrecon.compiling.indices import check_indices
 from runrecon.compiling.programs import single_threaded_blas
 from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, whole_number
-from runrecon.fitting.optimum import Optimum, find_optimum, look_at
+from runrecon.fitting.optimum import Optimum, find_optimum, fit_from_start
 from runrecon.model.assembly import Assembly, assemble
 from runrecon.model.loading import ModelSource, blaming
-from runrecon.model.observations import map_observations, replaced
 from runrecon.model.problem import Problem
 from runrecon.model.settings import SettingsSource
+from runrecon.results.minima import other_minima
 from runrecon.results.opening import DataSource, open_model
 from runrecon.sensitivity.job import Refits, as_refit, with_ties
 from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.result import Sensitivity
 from runrecon.sensitivity.runner import Runner
-from runrecon.sensitivity.scenarios import OneByOne
 from runrecon.sensitivity.study import Study
 from runrecon.stock.review import reviewed
 from runrecon.tables.sources import noting_sources
@@ -66,30 +65,39 @@ def retro(
     if not study.fit.converged:
         return study.abandoned()
 
-    # Each peel has a shape of its own, and compiling the search for it would take most of the time. So the
-    # peels are searched at the base fit's shape. Each result is then only a candidate, which the shortened
-    # problem's own gradient and Hessian must confirm.
-    device, size = find_devices(study.fit.device)[0], assembly.problem.space.start.size
-    padded = [_padded(problem, assembly.problem, study.base.outcome.x) for problem in shortened]
-    candidates = study.refit(OneByOne(assembly.problem, peels, "peels", False, padded.__getitem__)).results.values
-    results, reasons = [], {}
-    with blaming(assembly.inputs.model.path), single_threaded_blas():
-        for number, (problem, candidate) in enumerate(zip(shortened, candidates, strict=True)):
-            x = _by_name(candidate[:size], assembly.problem.space.names, problem.space.names)
-            x = np.where(np.isnan(x) | (problem.space.phase == 0), problem.space.start, x)
-            found = look_at(problem, np.clip(x, problem.space.lower, problem.space.upper), device)
-            found = find_optimum(problem, device) if found.verdict.reasons else found
-            check_indices(traced(problem), problem, found.outcome.x, device)
-            result, reason = _aligned(reviewed(assembly.inputs, problem, found, device), problem, study)
-            results.append(result)
-            if reason:
-                reasons[number] = reason
-    refits = Refits(range(peels), Refit(*map(np.array, zip(*results, strict=True))), reasons)
-
-    labels, summary = [str(problem.rows[-1]) for problem in shortened], _mohn(study, refits.results)
+    labels, refits = [str(problem.rows[-1]) for problem in shortened], _fit_peels(study, shortened)
+    summary = _mohn(study, refits.results)
     full = study.result(labels, refits, summary, with_se=se)
     kept = full.runs.iloc[:, 1] <= full.runs["scenario"].astype(int)
     return replace(full, runs=full.runs[kept].reset_index(drop=True))
+
+
+def _fit_peels(study: Study, peels: list[Problem]) -> Refits:
+    """Returns a fit of each peel from its own starts. Each has a shape of its own, so they make no batch.
+
+    The Newton search is several times as fast as a single fit's two searches, and serves unless it fails or the
+    base fit has shown more than one minimum.
+    """
+    assembly, device, runner = study.assembly, find_devices(study.fit.device)[0], study.runner
+    if runner.scheduler:
+        study.notices.append("The peels were fitted on this machine: they are too few to share among workers.")
+    report = runner.progress or (lambda done, total: None)
+    results, reasons = [], {}
+    report(0, len(peels))
+    for number, problem in enumerate(peels):
+        with blaming(assembly.inputs.model.path), jax.enable_x64(True), single_threaded_blas():
+            found = None if other_minima(study.base) else find_optimum(problem, device)
+            if found is None or found.verdict.reasons:
+                found = fit_from_start(problem, device, assembly.cross_check)
+            check_indices(traced(problem), problem, found.outcome.x, device)
+            found = reviewed(assembly.inputs, problem, found, device)
+        result, reason = _aligned(found, problem, study)
+        results.append(result)
+        if reason:
+            reasons[number] = reason
+        study.warnings += [f"Peel {problem.rows[-1]}: {text}" for text in other_minima(found)]
+        report(number + 1, len(peels))
+    return Refits(range(len(peels)), Refit(*map(np.array, zip(*results, strict=True))), reasons)
 
 
 def _shortened(assembly: Assembly, length: int) -> Problem:
@@ -130,26 +138,6 @@ def _ties_kept(assembly: Assembly, remaining: Sequence[str]) -> dict[str, Any]:
 def _by_name(values: np.ndarray, names: Any, wanted: Any) -> np.ndarray:
     lookup = dict(zip(names, values, strict=True))
     return np.array([lookup.get(name, np.nan) for name in wanted], dtype=float)
-
-
-def _padded(short: Problem, base: Problem, estimates: np.ndarray) -> Problem:
-    """The short problem in the base's shape: the lost years have no observations, and their parameters are fixed.
-
-    Their random effects are still integrated out, which leaves nothing of their distribution in the objective.
-    """
-    blank = map_observations(lambda block: replaced(block, weights=0 * block.weights), base.data)
-    leaves, structure = jax.tree.flatten((blank, base.controls))
-    leaves = [np.array(leaf) for leaf in leaves]
-    for leaf, part in zip(leaves, jax.tree.leaves((short.data, short.controls)), strict=False):
-        if part.ndim == leaf.ndim and all(a <= b for a, b in zip(part.shape, leaf.shape, strict=True)):
-            leaf[tuple(map(slice, part.shape))] = part
-    data, controls = jax.tree.unflatten(structure, leaves)
-    fields: dict[str, Any] = {}
-    lost = replace(base.space, start=estimates, phase=base.space.phase * base.space.is_random)
-    for name in "start", "lower", "upper", "phase":
-        values = _by_name(getattr(short.space, name), short.space.names, base.space.names)
-        fields[name] = np.where(np.isnan(values), getattr(lost, name), values).astype(getattr(lost, name).dtype)
-    return replace(base, data=data, controls=controls, space=replace(base.space, **fields))
 
 
 def _aligned(found: Optimum, problem: Problem, study: Study) -> tuple[Refit, str]:
