@@ -232,6 +232,18 @@ def test_names_that_clash_keep_their_own_numbers():
     assert_allclose(points["rise (model)"], 5)
 
 
+def test_a_parameter_that_a_ported_procedure_assigns_to_is_not_shown(tmp_path):
+    lines = ["DATA_SECTION", "PARAMETER_SECTION", "  init_number a", "  init_number b(-1)"]
+    lines += ["  objective_function_value f", "PROCEDURE_SECTION", "  b = 2 * a;", "  f = square(b - 6);"]
+    (tmp_path / "m.tpl").write_text("\n".join(lines) + "\n")
+    (tmp_path / "m.dat").write_text("")
+    result = sensitivity.jitter(tmp_path / "m.tpl", n=1)
+    assert_allclose(result.base.parameters["estimate"], [3, 6])
+    assert list(result.refits.columns) == ["scenario", "objective[f]", "a"]
+    with pytest.raises(rr.InputError, match="The procedure assigns to b"):
+        sensitivity.profile(tmp_path / "m.tpl", of="b")
+
+
 def test_bootstrap_of_kuskokwim():
     result = sensitivity.bootstrap(K23, n=400)
     assert result.scenarios["converged"].mean() > 0.99

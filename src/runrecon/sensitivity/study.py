@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from runrecon.admb.conventions import printed_at
+from runrecon.admb.conventions import Printed, printed_at
 from runrecon.compiling import fingerprint
 from runrecon.compiling.devices import find_devices
 from runrecon.compiling.programs import single_threaded_blas
@@ -69,10 +69,13 @@ class Study:
         return [*space.names, *reported_names(space, self.base.outcome)]
 
     @cached_property
+    def _printed(self) -> Printed:
+        return printed_at(self.assembly.problem, self.assembly.problem.space.tied(self.base.outcome.x))
+
+    @cached_property
     def assigned(self) -> frozenset[int]:
         """The parameters that a ported procedure assigns to. The search's values of them are not the model's."""
-        problem = self.assembly.problem
-        return frozenset(np.flatnonzero(printed_at(problem, problem.space.tied(self.base.outcome.x)).assigned).tolist())
+        return frozenset(np.flatnonzero(self._printed.assigned).tolist())
 
     @cached_property
     def quantities(self) -> dict[str, np.ndarray]:
@@ -186,6 +189,11 @@ class Study:
         if self.assigned:
             names = listing(self.names[i] for i in sorted(self.assigned))
             self.notices.append(f"The refits do not show {names}, which the procedure assigns to.")
+        if any(self.reference.on_bound[places].any() for places in self._printed.centred):
+            self.notices.append(
+                "A dev_vector is on its bound, so its mean is not zero. The refits show it before that mean is taken "
+                "off, and their objective has the penalty on the mean. Its base fit's estimates are centred."
+            )
         counts, total = np.zeros(self.reference.on_bound.size, int), 0
         for piece in pieces(len(labels), counts.size):
             newly = results.on_bound[piece] & ~self.reference.on_bound
