@@ -1,7 +1,7 @@
 """What every analysis shares: the base fit, running scenarios against it, and laying out their results."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from runrecon.admb.conventions import Printed, printed_at
 from runrecon.compiling import fingerprint
 from runrecon.compiling.devices import find_devices
 from runrecon.compiling.programs import single_threaded_blas
@@ -21,10 +22,11 @@ from runrecon.model.loading import blaming
 from runrecon.model.problem import Problem
 from runrecon.results.fit import Fit
 from runrecon.results.fitting import fit_assembly
+from runrecon.results.naming import reported_names
 from runrecon.sensitivity.batching import Batching, plan_batching
 from runrecon.sensitivity.job import Refits, as_refit, make_job, with_ties
 from runrecon.sensitivity.kernel import Refit
-from runrecon.sensitivity.layout import Columns, Layout
+from runrecon.sensitivity.layout import Layout
 from runrecon.sensitivity.result import Sensitivity
 from runrecon.sensitivity.runner import Runner, run_job
 from runrecon.sensitivity.scenarios import Scenarios
@@ -63,7 +65,17 @@ class Study:
 
     @cached_property
     def names(self) -> list[str]:
-        return [*self.assembly.problem.space.names, *self.base.outcome.reported_names]
+        space = self.assembly.problem.space
+        return [*space.names, *reported_names(space, self.base.outcome)]
+
+    @cached_property
+    def _printed(self) -> Printed:
+        return printed_at(self.assembly.problem, self.assembly.problem.space.tied(self.base.outcome.x))
+
+    @cached_property
+    def assigned(self) -> frozenset[int]:
+        """The parameters that a ported procedure assigns to. The search's values of them are not the model's."""
+        return frozenset(np.flatnonzero(self._printed.assigned).tolist())
 
     @cached_property
     def quantities(self) -> dict[str, np.ndarray]:
@@ -85,7 +97,7 @@ class Study:
     def headline(self) -> list[int]:
         """The values that summaries show: the last year's, or else the first few there are."""
         last = [int(where[-1]) for where in self.yearly.values() or self.quantities.values() if where.size]
-        return (last or list(range(len(self.names))))[:3]
+        return (last or [i for i in range(len(self.names)) if i not in self.assigned])[:3]
 
     def batching(self, problem: Problem, extra_components: int = 0, count: int = 0) -> Batching | None:
         components, device = len(self.fit.components) + extra_components, find_devices(self.fit.device)[0]
@@ -146,9 +158,6 @@ class Study:
                 f"{self.fit.objective:.6f}. The base fit is not the best optimum: give it other starts."
             )
 
-    def yearly_errors(self, refits: Refits, wanted: bool) -> Columns:
-        return {f"{name}_se": (refits.results.se, where) for name, where in self.yearly.items() if wanted}
-
     def abandoned(self) -> Sensitivity:
         self.warnings.append("Nothing was refitted, because the base fit did not converge.")
         none = Refit(*(np.repeat([part], 0, axis=0) for part in self.reference))
@@ -160,15 +169,30 @@ class Study:
         refits: Refits,
         summary: pd.DataFrame,
         columns: Mapping[str, Any] | None = None,
-        errors: Columns | None = None,
+        with_se: bool = False,
+        truths: Any = None,
     ) -> Sensitivity:
-        """`columns` describe each scenario in `refits.csv`, and `errors` are from `yearly_errors`."""
+        """Returns the analysis's result.
+
+        Args:
+            columns: What describes each scenario in `refits.csv`.
+            with_se: The tables also get the refits' standard errors.
+            truths: For each scenario, the values that its data were simulated from.
+        """
         results, rows = refits.results, self.assembly.problem.rows if self.yearly else ()
         if failed := sorted(refits.reasons):
             self.warnings.insert(
                 0,
                 f"{len(failed):,} of {len(labels):,} refits failed, and are in no average: "
                 f"{listing((labels[i] for i in failed), 6)}. The first: {refits.reasons[failed[0]]}",
+            )
+        if self.assigned:
+            names = listing(self.names[i] for i in sorted(self.assigned))
+            self.notices.append(f"The refits do not show {names}, which the procedure assigns to.")
+        if any(self.reference.on_bound[places].any() for places in self._printed.centred):
+            self.notices.append(
+                "A dev_vector is on its bound, so its mean is not zero. The refits show it before that mean is taken "
+                "off, and their objective has the penalty on the mean. Its base fit's estimates are centred."
             )
         counts, total = np.zeros(self.reference.on_bound.size, int), 0
         for piece in pieces(len(labels), counts.size):
@@ -180,14 +204,22 @@ class Study:
                 f"{listing((f'{self.names[i]} ({counts[i]:,})' for i in np.flatnonzero(counts)), 8)}. "
                 "See on_bound in the scenarios table."
             )
-        yearly = {**{name: (results.values, where) for name, where in self.yearly.items()}, **(errors or {})}
+        if not with_se:
+            refits = replace(refits, results=results._replace(se=None))  # They may take half of the memory.
+        matrices = {"": results.values, "_true": truths, "_se": refits.results.se}
+        yearly = {
+            name + suffix: (matrix, where)
+            for suffix, matrix in matrices.items()
+            if matrix is not None
+            for name, where in self.yearly.items()
+        }
         row, components = row_name(self.assembly.inputs.table), list(self.fit.components)
         return Sensitivity(
             analysis=self.analysis,
             options=self.options,
             base=self.fit,
             summary=summary,
-            **Layout(labels, refits, self.names, components, row, rows, columns or {}, yearly).tables(),
+            **Layout(labels, refits, self.names, components, row, rows, columns or {}, yearly, self.assigned).tables(),
             warnings=self.warnings,
             notices=self.notices,
         )
