@@ -18,11 +18,12 @@ _JUMPS = (ast.Return, ast.Raise, ast.Break, ast.Continue)
 
 
 def own_nodes(node: ast.AST) -> Iterator[ast.AST]:
-    """Yield the nodes of a function, without those of the functions in it."""
-    for child in ast.iter_child_nodes(node):
-        yield child
+    """Yield the nodes of a function, in any order, without those of the functions in it."""
+    waiting = list(ast.iter_child_nodes(node))
+    while waiting:
+        yield (child := waiting.pop())
         if not isinstance(child, _SCOPES):
-            yield from own_nodes(child)
+            waiting += ast.iter_child_nodes(child)
 
 
 def flag_unset_variables(function: ast.FunctionDef, nodes: list[ast.AST]) -> None:
