@@ -50,7 +50,7 @@ def test_a_file_is_included_whatever_its_suffix_and_as_often_as_it_is_named(tmp_
     ],
 )
 def test_a_missing_file_is_refused(text, tmp_path):
-    assert re.search(rf"line {line_of(text, 'penalty')}: .*penalty.h is not found", refusal(write(tmp_path, text)))
+    assert re.search(rf"line {line_of(text, 'penalty')}: .*\s+penalty.h is not found", refusal(write(tmp_path, text)))
 
 
 def test_headers_of_the_system_need_not_be_there(tmp_path):
@@ -92,7 +92,7 @@ def test_a_backslash_hides_only_what_it_hides_in_admb(tmp_path):
     data = "init_int n // C:\\\ninit_int k\n// C:\\\n!! n += 10; // C:\\\n!! n += 100;\n!! n += k;"
     assert printed(write(tmp_path, tpl("f = n;", data, rest=REPORT), "1 2")) == [13]
     text = tpl(data="!! int n = 1; // C:\\\ninit_int k")
-    assert re.search(r"line 2: .*ends in a backslash", refusal(write(tmp_path, text, "1")))
+    assert re.search(r"line 2: .*\s+this comment ends in a backslash", refusal(write(tmp_path, text, "1")))
 
 
 @pytest.mark.parametrize(

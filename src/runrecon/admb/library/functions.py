@@ -155,7 +155,7 @@ def posfun(x: Any, least: Any, penalty: Any) -> tuple[Any, Any]:
     If `least` is an array, x itself is changed, as in ADMB's qfclib.
     """
     lifted, penalty = _lifted(x, least), penalty + 0.01 * _total(square(np.minimum(x - least, 0.0)))
-    if isinstance(least, ARRAYS):
+    if isinstance(x, ARRAYS) and isinstance(least, ARRAYS):
         x[:] = lifted
         return x, penalty
     return lifted, penalty

@@ -106,7 +106,9 @@ class Expressions(Assignments):
         if name == "cin":
             raise Untranslatable("it reads the keyboard. Put the value in the data file")
         if short not in known:
-            raise Untranslatable(f"{name} is not declared, or is a part of ADMB that has no translation. Do without it")
+            raise Untranslatable(
+                f"{name} is not declared, or is a part of ADMB that has no translation. Correct it, or do without it"
+            )
         self.step.marks |= {"option"} if short in ("argc", "global_parfile") else set()
         return known[short]
 

@@ -74,7 +74,7 @@ class Parser(Reader):
     def _statement(self) -> Statement:
         start, token = self.at, self.peek()
         if token.kind == "fault":
-            raise ParseError(token.text)
+            raise ParseError(token.reason)
         if token.kind == "object":
             return self._object()
         if token.text == "{":

@@ -85,10 +85,11 @@ class Preprocessor:
             try:
                 result += self._directive(line, states)
             except ParseError as error:
-                result.append(Token("fault", f"in {written(line)[:60]}, {error}", line[0].place, True))
+                result.append(Token("fault", written(line), line[0].place, True, reason=str(error)))
         result += self._expanded(waiting)
         if states:
-            result.append(Token("fault", "an #if has no #endif in its section. Close it", tokens[-1].place, True))
+            reason = "an #if has no #endif in its section. Close it"
+            result.append(Token("fault", "#if", tokens[-1].place, True, reason=reason))
         return result + ([Token("mark", ";", tokens[-1].place, True, before=comments)] if any(comments) else [])
 
     def _directive(self, line: list[Token], states: list[str]) -> list[Token]:

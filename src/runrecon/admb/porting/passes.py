@@ -16,7 +16,7 @@ def learn(found: Facts, routines: list[Routine], run: list[Routine], report: lis
         written, bound = _union(step.writes for step in steps), _union(step.sets for step in steps)
         found.used |= _union(step.reads | step.shapes for step in steps)
         found.used |= {step.counter[1] for step in steps if step.counter}
-        found.modified |= _union(step.writes - step.sets for step in steps)
+        found.modified |= _union(step.writes - (step.sets - step.reads) for step in steps)
         numbered = list(enumerate(routine.parameters))
         found.outs[routine.key] = outs = tuple(
             i

@@ -51,6 +51,8 @@ class Reader:
 
     def surprise(self, wanted: str) -> ParseError:
         found = self.peek().text[:20]
+        if self.peek().reason:
+            return ParseError(self.peek().reason)
         if found in UNPORTED:
             return ParseError(f"{found} has no translation. Write this with ADMB's arrays, loops and functions")
         return ParseError(f"{wanted} should stand where {found or 'the end of the section'} does. Correct the C++")

@@ -43,6 +43,7 @@ class Token:
     before: tuple[str, ...] = ()  # The lines of comment above it; "" is a blank line.
     after: tuple[str, ...] = ()
     continues: Place | None = None  # A // comment there ends in a backslash, so to C++ this token is a part of it.
+    reason: str = ""  # Of a "fault", which stands for text that cannot be followed
 
 
 def scan(text: str, included: tuple[int, str] | None = None) -> list[Token]:

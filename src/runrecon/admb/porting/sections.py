@@ -126,7 +126,7 @@ def _marked(tokens: list[Token]) -> list[Token]:
             comment = None
         if comment and (texts[0].startswith("END_CALC") or not (inside or texts[:2] == ["!", "!"])):
             reason = "this comment ends in a backslash, which hides from C++ what ADMB writes next. Remove it"
-            result.append(Token("fault", reason, comment, opens=True))
+            result.append(Token("fault", "// ... \\", comment, opens=True, reason=reason))
             comment = None
         if _CALCS.fullmatch(texts[0]):
             inside, comments, line = not texts[0].startswith("END"), comments + line[-1].after, []
