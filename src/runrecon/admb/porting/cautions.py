@@ -87,17 +87,21 @@ def warnings(
             yield text.format(lines=lines_of(places[key]))
 
 
-def _of_objects(verdict: bearing.Verdict) -> Iterator[str]:
-    if verdict.accumulating:
-        yield (
-            f"The procedure adds to {listing(item.name for item in verdict.accumulating)} and never resets it. ADMB "
-            "carries the sum from one evaluation to the next; here each starts afresh. Set it to zero first."
-        )
+def notices(verdict: bearing.Verdict) -> Iterator[str]:
+    """Yield what is worth knowing, but no reason to doubt a fit."""
     if verdict.fed_back:
         yield (
             f"The objective uses {listing(item.name for item in verdict.fed_back)}, which the REPORT_SECTION changes. "
             "ADMB runs that after each phase. What it sets from the data alone is followed here; check the rest with "
             "`bridge`."
+        )
+
+
+def _of_objects(verdict: bearing.Verdict) -> Iterator[str]:
+    if verdict.accumulating:
+        yield (
+            f"The procedure adds to {listing(item.name for item in verdict.accumulating)} and never resets it. ADMB "
+            "carries the sum from one evaluation to the next; here each starts afresh. Set it to zero first."
         )
     if verdict.unset:
         yield (

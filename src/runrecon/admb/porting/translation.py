@@ -101,7 +101,8 @@ def _translate(tpl: Tpl, warnings: list[str]) -> Translation:
     steps = [step for routine in routines if routine in fitting for step in every(routine.steps, live=True)]
     essence: list[object] = [step.code for step in steps if step.code and verdict.bears(step)]
     essence += [tpl.constants[name] for name, item in unit.constants.items() if item in verdict.relevant]
-    body = [*_definitions(tpl, unit), *((line, 0) for line in _template(unit, sections, warnings))]
+    notices = list(cautions.notices(verdict))
+    body = [*_definitions(tpl, unit), *((line, 0) for line in _template(unit, sections, notices, warnings))]
     lines = writing.module_lines(unit, body, tpl.constants)
     declared = [item.keyword for item in unit.members.values()]
     parameters = sum(keyword.startswith(("init_", "random_")) for keyword in declared)
@@ -112,7 +113,7 @@ def _translate(tpl: Tpl, warnings: list[str]) -> Translation:
         [line for _, line in lines],
         sorted({*left.values(), *refused}),
         sorted({*map(_left, verdict.blocking), *refused}),
-        warnings,
+        [*notices, *warnings],
         [(part.place.line, part.keyword or "text before any section") for part in tpl.parts if _is_carried(part)],  # type: ignore[attr-defined]
         f"{parameters} parameter objects, {reported} reported with SEs, {functions} functions",
         tpl,
@@ -264,9 +265,11 @@ def _defaults(routine: Routine, unit: Unit) -> Iterator[str]:
                 yield f"{variable.code} = {Statements(unit, routine).allocation(variable.kind, ()).text}"
 
 
-def _template(unit: Unit, sections: dict[str, Routine], warnings: list[str]) -> Iterator[str]:
+def _template(unit: Unit, sections: dict[str, Routine], notices: list[str], warnings: list[str]) -> Iterator[str]:
     numbered = [quoted(item.name) for item in unit.members.values() if item.keyword.endswith(_EACH)]
     yield from ("", "", "template = rr.Template(", f"    title={quoted(unit.name)},")
+    if notices:
+        yield from ("    notes=[", *(f"        {quoted(text)}," for text in notices), "    ],")
     yield from ("    **program(", f"        {quoted(unit.name)},")
     yield from (f"        {sections[key].name}={sections[key].name}," for key in _SECTIONS if key in sections)
     yield from [f"        numbered=[{', '.join(numbered)}],"] * bool(numbered)
