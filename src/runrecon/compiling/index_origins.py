@@ -1,87 +1,63 @@
-"""Which line of source an indexing step came from, and whether that line means to go out of range."""
+"""Which line of source an index came from, and whether that line means to go out of range.
+
+A jaxpr does not tell `mode="fill"` from the default of `jnp.take`, so the call's bytecode is read for a mode. The
+names of the instructions are those of the CPython versions that pyproject.toml admits.
+"""
 
 import bisect
 import dis
 import sys
-from dataclasses import dataclass
 from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path
 from types import CodeType
-from typing import Any
 
-import jax.numpy as jnp
-from jax import lax
-
-from runrecon.compiling.jaxprs import in_jax
+from runrecon.jaxtools.index_sites import IndexSite
+from runrecon.jaxtools.source_info import TAKE_FUNCTIONS, Frame, IndexingCall
 from runrecon.model.origins import PACKAGE, is_library_file
 
-_WITH_MODE = {"take", "take_along_axis", "put_along_axis"}
-_INDEXERS = {"getitem", "get", "set", "add", "subtract", "multiply", "divide", "power", "min", "max", "apply"}
-_FAMILIES = ("dynamic_", "segment_", "gather", "scatter")
-_ON_PURPOSE = {"mode", "fill_value", "clip", "fill", "drop"}
+_MODE_WORDS = frozenset({"mode", "fill_value", "clip", "fill", "drop"})  # As a keyword, or as the last argument
 
 
-@dataclass(frozen=True)
-class Site:
-    """One indexing expression in the source. `labels`: it takes a negative index to mean none."""
-
-    file: str
-    line: int
-    offset: int
-    writes: bool
-    labels: bool
-
-
-def site_of(step: Any, call: Any) -> Site | None:
-    """None if going out of range is meant: by the caller, or within a function of JAX's such as jnp.bincount."""
-    writes = step.primitive.name not in ("gather", "dynamic_slice")
-    traceback = (call or step).source_info.traceback
-    frames = list(zip(*traceback.raw_frames(), strict=True)) if traceback else []
-    depth = next((i for i, (code, _) in enumerate(frames) if not in_jax(code.co_filename)), None)
-    if depth is None:
-        return Site("The template", 0, 0, writes, False)
-    names = [code.co_name.strip("_") for code, _ in frames[:depth][::-1]]
-    names += [call.params["name"].strip("_")] if call else []
-    called = next((name for name in names if _indexes(name) or name in vars(jnp)), names[-1] if call else "getitem")
-    if not _indexes(called):
-        return None
-    code, offset = frames[depth]
-    if is_library_file(code.co_filename) and Path(code.co_filename).resolve().is_relative_to(PACKAGE):
+def locate_index(call: IndexingCall, writes: bool) -> IndexSite | None:
+    """Return the user's line behind the call, or None if its index needs no check."""
+    if not call.callers:
+        return IndexSite("The template", 0, 0, writes, skips_negative=False)
+    caller = call.callers[0]
+    file = caller.code.co_filename
+    if is_library_file(file) and Path(file).resolve().is_relative_to(PACKAGE):
         return None  # A recording's indices were checked as it was made.
-    if _chooses_mode(code, offset, called) and step.params.get("mode") != lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+    if _chooses_mode(caller, call.function) and not call.promises_in_bounds:
         return None
-    code, offset = next((frame for frame in frames if not is_library_file(frame[0].co_filename)), frames[depth])
+    code, offset = next((frame for frame in call.callers if not is_library_file(frame.code.co_filename)), caller)
     line = next((line for start, stop, line in code.co_lines() if start <= offset < stop), None)
-    return Site(code.co_filename, line or code.co_firstlineno, offset, writes, called.startswith("segment_"))
+    skips_negative = call.function.startswith("segment_")
+    return IndexSite(code.co_filename, line or code.co_firstlineno, offset, writes, skips_negative)
 
 
-def _indexes(name: str) -> bool:
-    return name in _INDEXERS or name in _WITH_MODE or name.startswith(_FAMILIES)
+def _chooses_mode(caller: Frame, function: str) -> bool:
+    """Return whether the call that the frame is making says, or may say, what to do out of range."""
+    instructions = _instructions(caller.code)
+    position = bisect.bisect_right(instructions, caller.offset, key=lambda instruction: instruction.offset) - 1
+    previous, call = instructions[position - 1], instructions[position]
+    if function in TAKE_FUNCTIONS:
+        expression = takewhile(lambda earlier: _start(earlier) >= _start(call), reversed(instructions[:position]))
+        if not any(instruction.argval == function for instruction in expression):
+            return True  # It is called under another name, which may be that of a partial with a mode.
+    if call.opname == "CALL_FUNCTION_EX":
+        return previous.opname == "DICT_MERGE"  # The call has **keywords.
+    if not call.opname.startswith("CALL") or previous.opname not in ("KW_NAMES", "LOAD_CONST"):
+        return False
+    last = caller.code.co_consts[previous.arg or 0]
+    return not _MODE_WORDS.isdisjoint(last if isinstance(last, tuple) else [last])
 
 
 @lru_cache(maxsize=256)
 def _instructions(code: CodeType) -> list[dis.Instruction]:
-    return [step for step in dis.get_instructions(code) if step.opname not in ("PRECALL", "EXTENDED_ARG")]
+    return [each for each in dis.get_instructions(code) if each.opname not in ("PRECALL", "EXTENDED_ARG")]
 
 
-def _chooses_mode(code: CodeType, offset: int, called: str) -> bool:
-    """Whether the call being made names a mode. A jaxpr does not tell mode="fill" from the default of jnp.take."""
-    steps = _instructions(code)
-    place = bisect.bisect_right(steps, offset, key=lambda step: step.offset) - 1
-    before, call = steps[place - 1], steps[place]
-    if called in _WITH_MODE:  # If the call does not name it, a partial may have set its mode.
-        within = takewhile(lambda step: _start(step) >= _start(call), reversed(steps[:place]))
-        if not any(step.argval == called for step in within):
-            return True
-    if call.opname == "CALL_FUNCTION_EX":  # With **keywords
-        return before.opname == "DICT_MERGE"
-    if not call.opname.startswith("CALL") or before.opname not in ("KW_NAMES", "LOAD_CONST"):
-        return False
-    last = code.co_consts[before.arg or 0]
-    return not _ON_PURPOSE.isdisjoint(last if isinstance(last, tuple) else [last])
-
-
-def _start(step: dis.Instruction) -> tuple[int, int]:
-    line, _, column, _ = step.positions or dis.Positions()
+def _start(instruction: dis.Instruction) -> tuple[int, int]:
+    """Return the line and column at which the instruction's expression starts."""
+    line, _, column, _ = instruction.positions or dis.Positions()
     return line or sys.maxsize, column or 0

@@ -1,157 +1,204 @@
-"""Evaluating a jaxpr while watching its indices."""
+"""Two kernels that check a jaxpr's indices as it runs: is one out of range, and does that affect the results?
 
-from dataclasses import dataclass
+`jax.experimental.checkify` answers only the first, and so refuses a read that is masked afterwards. The second is
+answered by perturbing what was read or written out of range, and seeing whether the results move.
+"""
+
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.extend.core import Literal
+from jax import lax
+from jax.extend.core import Literal, Var
+from jaxtyping import Array, Bool, Float, Int
 
-from runrecon.compiling.index_sites import Plan, Sites, bodies, extents, index_inputs, scan_carry
-from runrecon.compiling.jaxprs import opened
-from runrecon.compiling.options import ONCE, compiled_with
+from runrecon.jaxtools import primitives
+from runrecon.jaxtools.index_sites import CheckPlan, IndexSites
+from runrecon.jaxtools.jaxprs import Equation, Jaxpr, bind, interpret
+from runrecon.jaxtools.xla_options import ONCE, compiled_with
 
 # A value v from out of range is replaced by a v + b for each (a, b) in turn. The first changes nothing.
-DISTURBANCES = np.array([(1, 0), (0.9, 0), (1, 1), (0, 0), (0, 0.5), (-1, -1), (1e3, 1e3)])
-MOST_TURNS = 100_000  # A disturbed while_loop might never end.
-_NEUTRAL = {"scatter-add": 0, "scatter-sub": 0, "scatter-mul": 1}
+PERTURBATIONS = np.array([(1, 0), (0.9, 0), (1, 1), (0, 0), (0, 0.5), (-1, -1), (1e3, 1e3)])
+MOST_ITERATIONS = 100_000  # A perturbed while loop might never end.
+IDENTITY_ELEMENTS = {"scatter-add": 0, "scatter-sub": 0, "scatter-mul": 1}  # Losing such an update loses nothing.
 
-Strays = dict[int, Array]  # By site: 1 if an index was out of range, that index, and the length of its axis
+# By the number of a site: 1 if an index was out of range, the first such index, and the length of its axis
+_Violations: TypeAlias = dict[int, Int[Array, "3"]]
+_Outcome: TypeAlias = tuple[list[Array], _Violations]
 
 
-def strays(sites: Sites, inputs: list[Array]) -> Array:
-    """A row for each site, as in `Strays`."""
-    found = _Watch(sites).run(sites.jaxpr, sites.plan, inputs)[1]
-    return jnp.stack([found[number] for number in range(len(sites.sites))])
+def out_of_range(sites: IndexSites, inputs: list[Array]) -> Int[Array, "site 3"]:
+    """Return for each site 1 if an index is out of range and else 0, the first such index, and its axis's length."""
+    _, violations = _Checker(sites).run(sites.jaxpr, sites.plan, inputs)
+    violations = _no_violations([sites.plan]) | violations
+    return jnp.stack([violations[number] for number in range(len(sites.sites))])
 
 
 @compiled_with(ONCE)
-def matters(sites: Sites, inputs: list[Array], number: Array) -> Array:
-    """Whether the results depend on what one site does out of range. They do not if it is masked afterwards."""
+def affects_result(sites: IndexSites, inputs: list[Array], site: Int[Array, ""]) -> Bool[Array, ""]:
+    """Return whether the results depend on what one site does out of range. They do not if it is masked afterwards."""
 
-    def results(disturbance: Array) -> Array:
-        outputs = _Watch(sites, number, disturbance).run(sites.jaxpr, sites.plan, inputs)[0]
+    def results(coefficients: Float[Array, "2"]) -> Float[Array, " result"]:
+        checker = _Checker(sites, _Perturbation(site, coefficients[0], coefficients[1]))
+        outputs, _ = checker.run(sites.jaxpr, sites.plan, inputs)
         return jnp.concatenate([jnp.ravel(output) for output in outputs[: sites.results]])
 
-    values = lax.map(results, DISTURBANCES)
+    values = lax.map(results, PERTURBATIONS)
     return jnp.any(jnp.isfinite(values[1:]) & (values[1:] != values[0]))
 
 
-def _nothing(plans: list[Plan]) -> Strays:
-    found: Strays = {}
-    for item in (item for plan in plans for item in plan.values()):
-        found |= {item: jnp.zeros(3, int)} if isinstance(item, int) else _nothing(item)
-    return found
+class _Perturbation(NamedTuple):
+    site: Int[Array, ""]
+    factor: Float[Array, ""]
+    shift: Float[Array, ""]
 
 
-def _merged(first: Strays, second: Strays) -> Strays:
-    return first | {n: jnp.where(first[n][0], first[n], row) if n in first else row for n, row in second.items()}
+class _Checker:
+    """Evaluates a jaxpr, noting the indices that are out of range, and perturbing their results at one site or none."""
 
+    def __init__(self, sites: IndexSites, perturbation: _Perturbation | None = None) -> None:
+        self._sites = sites.sites
+        self._perturbation = perturbation
+        self._rules = {"scan": self._scan, "cond": self._cond, "while": self._while}
 
-@dataclass
-class _Watch:
-    sites: Sites
-    disturbed: Array | None = None
-    disturbance: Any = None
+    def run(self, jaxpr: Jaxpr, plan: CheckPlan, inputs: Sequence[Array]) -> _Outcome:
+        violations: _Violations = {}
+        selections: set[Var] = set()  # The results of jnp.where and its like
 
-    def run(self, closed: Any, plan: Plan, inputs: Any) -> tuple[list[Any], Strays]:
-        jaxpr, constants = opened(closed)
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-        found: Strays = {}
-        selected = set()
-
-        def read(atoms: Any) -> list[Any]:
-            return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-        for position, step in enumerate(jaxpr.eqns):
-            if not step.outvars:  # Such as jax.debug.print
-                continue
-            given, item, name = read(step.invars), plan.get(position), step.primitive.name
-            if isinstance(item, list) or (bodies(step) and name not in ("jit", "scan", "cond")):
-                method = {"scan": self._scan, "cond": self._cond, "while": self._while}.get(name, self._call)
-                outputs, more = method(step, item if isinstance(item, list) else [{}], given)
+        def apply(position: int, equation: Equation, inputs: list[Array]) -> list[Array]:
+            if not equation.outvars:  # Such as jax.debug.print
+                return []
+            name, planned = equation.primitive.name, plan.get(position)
+            if name == "select_n" or equation.params.get("name") == "_where":
+                selections.update(equation.outvars)
+            if planned is None:
+                return bind(equation, inputs)
+            if isinstance(planned, list):
+                outputs, found = self._rules.get(name, self._call)(equation, planned, inputs)
             else:
-                outputs, more = step.primitive.bind(*given, **step.params), {}
-                outputs = outputs if step.primitive.multiple_results else [outputs]
-            if isinstance(item, int):
-                chosen = not isinstance(step.invars[-1], Literal) and step.invars[-1] in selected
-                outputs[0], more[item] = self._index(step, item, given, outputs[0], chosen)
-            if name == "select_n" or step.params.get("name") == "_where":
-                selected.update(step.outvars)
-            found = _merged(found, more)
-            values.update(zip(step.outvars, outputs, strict=True))
-        return read(jaxpr.outvars), found
+                update = equation.invars[-1]
+                writes_selection = not isinstance(update, Literal) and update in selections
+                outputs, found = self._index(equation, planned, inputs, writes_selection)
+            violations.update(_first_violations(violations, found))
+            return outputs
 
-    def _index(self, step: Any, number: int, given: list[Any], result: Array, chosen: bool) -> tuple[Array, Array]:
-        name, (sizes, widths), indices = step.primitive.name, extents(step), given[index_inputs(step) or slice(0)]
-        starts = (jnp.stack(indices) if name.startswith("dynamic") else jnp.asarray(indices[0])).astype(int)
-        beyond = (starts > sizes - widths) | ((starts < 0) & (not self.sites.sites[number].labels))
-        # JAX has added the length to a negative index by now.
-        meant, first = jnp.where(starts < 0, starts - sizes, starts + widths - 1), jnp.argmax(beyond)
-        row = jnp.stack([jnp.any(beyond), meant.ravel()[first], jnp.asarray(sizes)[first % sizes.size]])
-        if self.disturbed is None:
-            return result, row
-        spoiled = jnp.any(beyond, axis=-1)
-        if name == "gather":
-            spoiled = _spread(spoiled, result.shape, step.params["dimension_numbers"].offset_dims)
-        elif name.startswith("scatter"):
-            lost = _spread(spoiled, jnp.shape(given[2]), step.params["dimension_numbers"].update_window_dims)
-            spoiled = jnp.any(lost & (given[2] != _NEUTRAL[name]) if name in _NEUTRAL else lost)
-            if name == "scatter" and chosen:  # x.at[i].set(jnp.where(valid, new, x[i])) puts back what it read.
-                clipped = step.primitive.bind(*given, **(step.params | {"mode": lax.GatherScatterMode.CLIP}))
-                spoiled &= jnp.any(clipped != result)
-        factor, shift = self.disturbance
-        other = (jnp.nan_to_num(result.astype(float), posinf=1, neginf=-1) * factor + shift).astype(result.dtype)
-        spoiled &= (self.disturbed == number) & ((factor != 1) | (shift != 0))
-        return jnp.where(spoiled, other, result), row
+        return interpret(jaxpr, inputs, apply, constant=lambda value: value), violations
 
-    def _call(self, step: Any, plans: list[Plan], given: list[Any]) -> tuple[list[Any], Strays]:
-        return self.run(bodies(step)[0], plans[0], given)
+    def _index(self, equation: Equation, site: int, inputs: list[Array], writes_selection: bool) -> _Outcome:
+        layout = primitives.index_layout(equation)
+        assert layout is not None
+        sizes, widths, indices = layout.sizes, layout.widths, inputs[layout.indices]
+        starts = (jnp.stack(indices) if layout.separate else jnp.asarray(indices[0])).astype(int)
+        outside = starts > sizes - widths
+        if not self._sites[site].skips_negative:
+            outside |= starts < 0
+        # JAX has already added the length to a negative index.
+        as_written = jnp.where(starts < 0, starts - sizes, starts + widths - 1)
+        first = jnp.argmax(outside)
+        violation = jnp.stack([jnp.any(outside), as_written.ravel()[first], jnp.asarray(sizes)[first % sizes.size]])
 
-    def _cond(self, step: Any, plans: list[Plan], given: list[Any]) -> tuple[list[Any], Strays]:
-        def branch(body: Any, plan: Plan) -> tuple[list[Any], Strays]:
-            outputs, found = self.run(body, plan, given[1:])
-            return outputs, _nothing(plans) | found
+        (result,) = bind(equation, inputs)
+        if self._perturbation is not None:
+            perturbed_site, factor, shift = self._perturbation
+            affected = _affected(equation, inputs, result, jnp.any(outside, axis=-1), writes_selection)
+            affected &= (perturbed_site == site) & ((factor != 1) | (shift != 0))
+            finite = jnp.nan_to_num(result.astype(float), posinf=1, neginf=-1)
+            result = jnp.where(affected, (finite * factor + shift).astype(result.dtype), result)
+        return [result], {site: violation}
 
-        return lax.switch(given[0], [partial(branch, *pair) for pair in zip(bodies(step), plans, strict=True)])
+    def _call(self, equation: Equation, plans: list[CheckPlan], inputs: list[Array]) -> _Outcome:
+        return self.run(primitives.call_body(equation), plans[0], inputs)
 
-    def _scan(self, step: Any, plans: list[Plan], given: list[Any]) -> tuple[list[Any], Strays]:
-        start, stop = scan_carry(step)
+    def _cond(self, equation: Equation, plans: list[CheckPlan], inputs: list[Array]) -> _Outcome:
+        def run_branch(branch: Jaxpr, plan: CheckPlan) -> _Outcome:
+            outputs, violations = self.run(branch, plan, inputs[1:])
+            return outputs, _no_violations(plans) | violations
 
-        def turn(state: Any, row: Any) -> Any:
-            outputs, found = self.run(bodies(step)[0], plans[0], [*given[:start], *state[0], *row])
-            return (outputs[: stop - start], _merged(state[1], found)), outputs[stop - start :]
+        pairs = zip(primitives.cond_branches(equation), plans, strict=True)
+        return lax.switch(inputs[0], [partial(run_branch, branch, plan) for branch, plan in pairs])
 
-        first, rows = (given[start:stop], _nothing(plans)), given[stop:]
-        (carry, found), stacked = lax.scan(turn, first, rows, step.params["length"], step.params["reverse"])
-        return carry + stacked, found
+    def _scan(self, equation: Equation, plans: list[CheckPlan], inputs: list[Array]) -> _Outcome:
+        scan = primitives.scan_layout(equation)
 
-    def _while(self, step: Any, plans: list[Plan], given: list[Any]) -> tuple[list[Any], Strays]:
-        (test, body), (start, stop) = (
-            bodies(step),
-            np.cumsum([step.params["cond_nconsts"], step.params["body_nconsts"]]),
-        )
+        def step(state: _Outcome, rows: list[Array]) -> tuple[_Outcome, list[Array]]:
+            carry, earlier = state
+            outputs, found = self.run(scan.body, plans[0], [*inputs[scan.constants], *carry, *rows])
+            return (outputs[: scan.carry_size], _first_violations(earlier, found)), outputs[scan.carry_size :]
 
-        def tested(carry: list[Any], found: Strays, turns: Any) -> Any:
-            (going,), more = self.run(test, plans[0], [*given[:start], *carry])
-            return going & ((turns < MOST_TURNS) | (self.disturbed is None)), carry, _merged(found, more), turns
+        start = inputs[scan.carry], _no_violations(plans)
+        (carry, violations), stacked = lax.scan(step, start, inputs[scan.rows], scan.length, scan.reverse)
+        return carry + stacked, violations
 
-        def turn(state: Any) -> Any:
-            going, before, found, turns = state
-            carry, more = self.run(body, plans[1], [*given[start:stop], *before])
-            if jnp.ndim(going):  # Under vmap, some have finished.
-                carry = [jnp.where(_leading(going, new), new, old) for new, old in zip(carry, before, strict=True)]
-            return tested(carry, _merged(found, more), turns + 1)
+    def _while(self, equation: Equation, plans: list[CheckPlan], inputs: list[Array]) -> _Outcome:
+        loop = primitives.while_layout(equation)
 
-        first = tested(given[stop:], _nothing(plans), jnp.zeros((), int))
-        return lax.while_loop(lambda state: jnp.any(state[0]), turn, first)[1:3]
+        def test(carry: list[Array], earlier: _Violations, iteration: Int[Array, ""]) -> _LoopState:
+            (goes_on,), found = self.run(loop.test, plans[0], [*inputs[loop.test_constants], *carry])
+            if self._perturbation is not None:
+                goes_on &= iteration < MOST_ITERATIONS
+            return _LoopState(jnp.asarray(goes_on), carry, _first_violations(earlier, found), iteration)
 
+        def step(state: _LoopState) -> _LoopState:
+            carry, found = self.run(loop.body, plans[1], [*inputs[loop.body_constants], *state.carry])
+            if state.goes_on.ndim > 0:  # Under vmap, some have finished.
+                carry = [
+                    jnp.where(lax.broadcast_in_dim(state.goes_on, new.shape, range(state.goes_on.ndim)), new, old)
+                    for new, old in zip(carry, state.carry, strict=True)
+                ]
+            return test(carry, _first_violations(state.violations, found), state.iteration + 1)
 
-def _leading(mask: Array, like: Array) -> Array:
-    return lax.broadcast_in_dim(mask, like.shape, range(mask.ndim))
+        start = test(inputs[loop.carry], _no_violations(plans), jnp.zeros((), int))
+        end = lax.while_loop(lambda state: jnp.any(state.goes_on), step, start)
+        return end.carry, end.violations
 
 
-def _spread(mask: Array, shape: tuple[int, ...], windows: tuple[int, ...]) -> Array:
+class _LoopState(NamedTuple):
+    goes_on: Bool[Array, "*batch"]
+    carry: list[Array]
+    violations: _Violations
+    iteration: Int[Array, ""]
+
+
+def _no_violations(plans: list[CheckPlan]) -> _Violations:
+    violations: _Violations = {}
+    for plan in plans:
+        for planned in plan.values():
+            if isinstance(planned, list):
+                violations |= _no_violations(planned)
+            else:
+                violations[planned] = jnp.zeros(3, int)
+    return violations
+
+
+def _first_violations(earlier: _Violations, later: _Violations) -> _Violations:
+    """Return the violations of both, with the earlier one wherever a site has two."""
+    merged = earlier | later
+    for site in earlier.keys() & later.keys():
+        merged[site] = jnp.where(earlier[site][0], earlier[site], later[site])
+    return merged
+
+
+def _affected(
+    equation: Equation, inputs: list[Array], result: Array, outside: Bool[Array, "*index"], writes_selection: bool
+) -> Bool[Array, "..."]:
+    """Return a mask, which broadcasts to the result, of what the indices that are `outside` bear on."""
+    name = equation.primitive.name
+    if name == "gather":
+        return _across_windows(outside, result.shape, equation.params["dimension_numbers"].offset_dims)
+    if name not in primitives.SCATTERS:
+        return outside
+    updates = inputs[2]
+    lost = _across_windows(outside, jnp.shape(updates), equation.params["dimension_numbers"].update_window_dims)
+    if name in IDENTITY_ELEMENTS:
+        lost &= updates != IDENTITY_ELEMENTS[name]
+    if name == "scatter" and writes_selection:  # x.at[i].set(jnp.where(valid, new, x[i])) puts back what it read.
+        (clipped,) = bind(equation, inputs, mode=lax.GatherScatterMode.CLIP)
+        return jnp.any(lost) & jnp.any(clipped != result)
+    return jnp.any(lost)
+
+
+def _across_windows(mask: Bool[Array, "*index"], shape: tuple[int, ...], windows: tuple[int, ...]) -> Array:
+    """Return a mask of indices broadcast to `shape`, in which `windows` are the axes that it lacks."""
     return lax.broadcast_in_dim(mask, shape, [axis for axis in range(len(shape)) if axis not in windows])

@@ -1,171 +1,217 @@
-"""The places where a template indexes an array, and might go past its end."""
+"""The places where a jaxpr indexes an array and might go out of range, found without running it.
 
-from collections.abc import Callable
-from functools import reduce
-from operator import or_
-from typing import Any
+An abstract interpretation follows two things: which of the jaxpr's inputs each value depends on, and the values of
+constant integers. A constant index that is in range needs no further check, and most models have no others.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jax.extend.core import Literal
 
-from runrecon.compiling.fingerprint import digest
-from runrecon.compiling.index_origins import Site, site_of
-from runrecon.compiling.jaxprs import library_call, opened
+from runrecon.jaxtools import primitives
+from runrecon.jaxtools.digests import digest
+from runrecon.jaxtools.jaxprs import Equation, Jaxpr, array_type, input_variables, interpret
+from runrecon.jaxtools.source_info import IndexingCall, indexing_call, library_function
 
-# The steps by which JAX turns a constant into an index. Doing them here spares most models any further check.
-_WHOLE = np.int32, np.int64, np.bool_
-_FOLDED: dict[str, Callable[..., Any]] = {
+
+def _broadcast(array: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> np.ndarray:
+    new_axes = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
+    return np.broadcast_to(np.expand_dims(array, new_axes), shape)
+
+
+# Constant folding, in NumPy, of the primitives by which JAX turns a constant into an index
+FOLDING: dict[str, Callable[..., Any]] = {
     "add": lambda a, b, **_: a + b,
     "lt": lambda a, b, **_: a < b,
     "select_n": lambda which, *cases, **_: np.choose(which.astype(int), cases),
     "convert_element_type": lambda a, new_dtype, **_: a.astype(new_dtype),
     "concatenate": lambda *parts, dimension, **_: np.concatenate(parts, dimension),
-    "broadcast_in_dim": lambda a, shape, broadcast_dimensions, **_: np.broadcast_to(
-        np.expand_dims(a, tuple(i for i in range(len(shape)) if i not in broadcast_dimensions)), shape
-    ),
+    "broadcast_in_dim": _broadcast,
 }
+_FOLDED_TYPES = np.int32, np.int64, np.bool_
+
+# What to check in a jaxpr. By an equation's position: the number of its site, or the plan of each jaxpr that it runs.
+CheckPlan: TypeAlias = dict[int, "int | list[CheckPlan]"]
 
 
-# By a step's position in its jaxpr: the number of its site, or the plan of each jaxpr within it.
-Plan = dict[int, "int | list[Plan]"]
-
-
-def bodies(step: Any) -> list[Any]:
-    """The jaxprs that a call, a loop or a branch runs."""
-    name, given = step.primitive.name, step.params
-    if name == "cond":
-        return list(given["branches"])
-    if name == "while":
-        return [given["cond_jaxpr"], given["body_jaxpr"]]
-    if name in ("jit", "scan", "remat2", "checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call"):
-        return [given["jaxpr"] if "jaxpr" in given else given["call_jaxpr"]]
-    return []
-
-
-def index_inputs(step: Any) -> slice | None:
-    """Which of a step's inputs are indices."""
-    name = step.primitive.name
-    if name == "gather" or name.startswith("scatter"):
-        return slice(1, 2)
-    return {"dynamic_slice": slice(1, None), "dynamic_update_slice": slice(2, None)}.get(name)
-
-
-def extents(step: Any) -> tuple[np.ndarray, np.ndarray]:
-    """For each component of an index, the length of its axis and of the piece that starts there."""
-    name, given, shape = step.primitive.name, step.params, step.invars[0].aval.shape
-    axes, widths = range(len(shape)), given.get("slice_sizes", ())
-    if name == "gather":
-        axes = given["dimension_numbers"].start_index_map
-    elif name == "dynamic_update_slice":
-        widths = step.invars[1].aval.shape
-    elif name != "dynamic_slice":
-        numbers = given["dimension_numbers"]
-        axes, single = (
-            numbers.scatter_dims_to_operand_dims,
-            numbers.inserted_window_dims + numbers.operand_batching_dims,
-        )
-        windows = (step.invars[2].aval.shape[axis] for axis in numbers.update_window_dims)
-        widths = [1 if axis in single else next(windows) for axis in range(len(shape))]
-    return np.array([shape[axis] for axis in axes], int), np.array([widths[axis] for axis in axes], int)
-
-
-class Sites:
-    """The sites of a jaxpr whose first outputs are its `results`, but for those that are plainly in range.
+@dataclass(frozen=True)
+class IndexSite:
+    """One indexing expression in the source.
 
     Attributes:
-        needs: The positions of the inputs that the indices may depend on.
-        passed: Those inputs, as they last were when every index was in range.
+        offset: That of its instruction, which tells apart the sites on one line.
+        writes: It writes to the array, and does not read from it.
+        skips_negative: A negative index means "none", as in `segment_sum`.
     """
 
-    def __init__(self, jaxpr: Any, results: int) -> None:
-        self.jaxpr, self.results = jaxpr, results
-        self._numbers: dict[Site, int] = {}
-        self._needs = 0
-        count = len(opened(jaxpr)[0].invars)
-        self.plan = self._survey(jaxpr, [1 << i for i in range(count)], [None] * count, None)[0]
-        self.needs = [i for i in range(count) if self._needs >> i & 1]
-        self.sites = list(self._numbers)
-        self.passed: list[bytes] | None = None
-        self._digest = digest([self.plan, [site.labels for site in self.sites]])
+    file: str
+    line: int
+    offset: int
+    writes: bool
+    skips_negative: bool
 
-    def __repr__(self) -> str:  # With the model's fingerprint, this is the key of a program that checks them.
+
+# Returns the site of a call, given also whether it writes; or None if the call may go out of range on purpose.
+Locator: TypeAlias = Callable[[IndexingCall, bool], IndexSite | None]
+
+
+class IndexSites:
+    """The sites of a jaxpr that need checking as it runs.
+
+    Two are equal if they are checked alike. With the jaxpr's digest, that makes one the key of a compiled check.
+
+    Attributes:
+        results: How many of the first outputs count as results. An index is harmless unless it changes those.
+        sites: The sites, in the order of their numbers.
+        deciding_inputs: The positions of the inputs on which the indices may depend.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, results: int, locate: Locator) -> None:
+        self.jaxpr = jaxpr
+        self.results = results
+        count = len(input_variables(jaxpr))
+        analysis = _Analysis(locate)
+        self.plan, _ = analysis.run(jaxpr, [_Abstract(1 << i) for i in range(count)], None)
+        self.sites = list(analysis.numbers)
+        self.deciding_inputs = [i for i in range(count) if analysis.deciding & (1 << i)]
+        self._digest = digest([self.plan, [site.skips_negative for site in self.sites]])
+
+    def __repr__(self) -> str:
         return self._digest
 
     def __hash__(self) -> int:
         return hash(self._digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Sites) and self._digest == other._digest
+        return isinstance(other, IndexSites) and self._digest == other._digest
 
-    def _survey(self, closed: Any, given: list[int], values: list[Any], call: Any) -> tuple[Plan, list[int]]:
-        """`given` and the list returned hold, for each input and output, a bit for each source it depends on."""
-        jaxpr, constants = opened(closed)
-        sources = dict(zip(jaxpr.invars, given, strict=True))
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *values], strict=True))
 
-        def depends(atoms: Any) -> list[int]:
-            return [0 if isinstance(atom, Literal) else sources.get(atom, 0) for atom in atoms]
+class _Abstract(NamedTuple):
+    """What is known of a value: a bit for each input that it depends on, and the value itself if it is constant."""
 
-        plan: Plan = {}
-        for position, step in enumerate(jaxpr.eqns):
-            name, inputs = step.primitive.name, depends(step.invars)
-            fixed = [atom.val if isinstance(atom, Literal) else known.get(atom) for atom in step.invars]
-            outputs = [reduce(or_, inputs, 0)] * len(step.outvars)
-            if where := index_inputs(step):
-                if not _in_range(step, fixed[where]) and (site := site_of(step, call)):
-                    plan[position] = self._numbers.setdefault(site, len(self._numbers))
-                    self._needs |= reduce(or_, inputs[where], 0)
-            elif bodies(step):
-                plans, outputs = self._within(step, inputs, fixed, call or (step if library_call(step) else None))
-                if any(plans) or name == "while":
+    sources: int
+    constant: Any = None
+
+
+def _sources(values: Sequence[_Abstract]) -> int:
+    union = 0
+    for value in values:
+        union |= value.sources
+    return union
+
+
+def _unknown(values: Sequence[_Abstract]) -> list[_Abstract]:
+    return [_Abstract(value.sources) for value in values]
+
+
+def _joined(first: Sequence[_Abstract], second: Sequence[_Abstract], more: int = 0) -> list[_Abstract]:
+    return [_Abstract(a.sources | b.sources | more) for a, b in zip(first, second, strict=True)]
+
+
+_Entered: TypeAlias = tuple[list[CheckPlan], list[_Abstract]]  # The plan of each jaxpr entered, and the outputs
+
+
+class _Analysis:
+    """In each method, `library` is the outermost call of one of JAX's own functions that is being analysed, if any.
+
+    Attributes:
+        numbers: The number of each site found.
+        deciding: A bit for each input that decides an index, or whether a site is reached.
+    """
+
+    def __init__(self, locate: Locator) -> None:
+        self.numbers: dict[IndexSite, int] = {}
+        self.deciding = 0
+        self._locate = locate
+        self._rules = {"scan": self._scan, "cond": self._cond, "while": self._while}
+
+    def run(self, jaxpr: Jaxpr, inputs: list[_Abstract], library: Equation | None) -> tuple[CheckPlan, list[_Abstract]]:
+        plan: CheckPlan = {}
+
+        def apply(position: int, equation: Equation, inputs: list[_Abstract]) -> list[_Abstract]:
+            name = equation.primitive.name
+            if primitives.is_call(equation):
+                within = equation if library is None and library_function(equation) else library
+                plans, outputs = self._rules.get(name, self._call)(equation, inputs, within)
+                if any(plans) or name == "while":  # A check must be able to end any loop.
                     plan[position] = plans
-            elif name in _FOLDED and step.outvars[0].aval.dtype in _WHOLE and all(v is not None for v in fixed):
-                known[step.outvars[0]] = _FOLDED[name](*map(np.asarray, fixed), **step.params)
-            sources.update(zip(step.outvars, outputs, strict=True))
-        return plan, depends(jaxpr.outvars)
+                return _unknown(outputs)
+            number = self._site_number(equation, inputs, library)
+            if number is not None:
+                plan[position] = number
+            return [_Abstract(_sources(inputs), _fold(equation, inputs))] * len(equation.outvars)
 
-    def _within(self, step: Any, inputs: list[int], fixed: list[Any], call: Any) -> tuple[list[Plan], list[int]]:
-        name, inner = step.primitive.name, bodies(step)
-        if name == "scan":
-            start, stop = scan_carry(step)
-            while True:
-                plan, outputs = self._survey(inner[0], inputs, fixed[:start] + [None] * (len(inputs) - start), call)
-                carried = [a | b for a, b in zip(inputs[start:stop], outputs, strict=False)]
-                if carried == inputs[start:stop]:
-                    return [plan], carried + outputs[stop - start :]
-                inputs = inputs[:start] + carried + inputs[stop:]
-        if name == "cond":
-            plans, each = zip(*(self._survey(body, inputs[1:], fixed[1:], call) for body in inner), strict=True)
-            self._needs |= inputs[0] if any(plans) else 0  # It decides whether a site is reached.
-            return list(plans), [reduce(or_, sources, inputs[0]) for sources in zip(*each, strict=True)]
-        if name == "while":
-            start, stop = np.cumsum([step.params["cond_nconsts"], step.params["body_nconsts"]])
-            carry, unknown = inputs[stop:], [None] * (len(inputs) - stop)
-            while True:
-                test, (going,) = self._survey(inner[0], inputs[:start] + carry, fixed[:start] + unknown, call)
-                plan, outputs = self._survey(inner[1], inputs[start:stop] + carry, fixed[start:stop] + unknown, call)
-                self._needs |= going if test or plan else 0
-                if carry == (carry := [a | b | going for a, b in zip(carry, outputs, strict=True)]):
-                    return [test, plan], carry
-        plan, outputs = self._survey(inner[0], inputs, fixed, call)
+        return plan, interpret(jaxpr, inputs, apply, constant=lambda value: _Abstract(0, value))
+
+    def _site_number(self, equation: Equation, inputs: list[_Abstract], library: Equation | None) -> int | None:
+        """Return the number of the equation's site, or None if it has no index that needs checking."""
+        layout = primitives.index_layout(equation)
+        if layout is None or _is_plainly_in_range(equation, layout, inputs[layout.indices]):
+            return None
+        call = indexing_call(equation, library)
+        site = None if call is None else self._locate(call, layout.writes)
+        if site is None:
+            return None
+        self.deciding |= _sources(inputs[layout.indices])
+        return self.numbers.setdefault(site, len(self.numbers))
+
+    def _call(self, equation: Equation, inputs: list[_Abstract], library: Equation | None) -> _Entered:
+        plan, outputs = self.run(primitives.call_body(equation), inputs, library)
         return [plan], outputs
 
+    def _cond(self, equation: Equation, inputs: list[_Abstract], library: Equation | None) -> _Entered:
+        choice, *operands = inputs
+        plans = []
+        outputs = [_Abstract(choice.sources)] * len(equation.outvars)
+        for branch in primitives.cond_branches(equation):
+            plan, results = self.run(branch, operands, library)
+            plans.append(plan)
+            outputs = _joined(outputs, results)
+        if any(plans):
+            self.deciding |= choice.sources
+        return plans, outputs
 
-def scan_carry(step: Any) -> tuple[int, int]:
-    """Where a scan's carry lies among its inputs. What is scanned over, or stacked, has one axis more than inside."""
-    body = opened(step.params["jaxpr"])[0]
-    stop, carried = (
-        sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-        for outer, inner in ((step.invars, body.invars), (step.outvars, body.outvars))
-    )
-    return stop - carried, stop
+    def _scan(self, equation: Equation, inputs: list[_Abstract], library: Equation | None) -> _Entered:
+        scan = primitives.scan_layout(equation)
+        carry, rows = _unknown(inputs[scan.carry]), _unknown(inputs[scan.rows])
+        while True:  # Until the carry's sources reach a fixed point
+            plan, outputs = self.run(scan.body, [*inputs[scan.constants], *carry, *rows], library)
+            widened = _joined(carry, outputs[: scan.carry_size])
+            if widened == carry:
+                return [plan], carry + outputs[scan.carry_size :]
+            carry = widened
+
+    def _while(self, equation: Equation, inputs: list[_Abstract], library: Equation | None) -> _Entered:
+        loop = primitives.while_layout(equation)
+        carry = _unknown(inputs[loop.carry])
+        while True:  # Until the carry's sources reach a fixed point
+            test_plan, (goes_on,) = self.run(loop.test, inputs[loop.test_constants] + carry, library)
+            body_plan, outputs = self.run(loop.body, inputs[loop.body_constants] + carry, library)
+            if test_plan or body_plan:
+                self.deciding |= goes_on.sources
+            widened = _joined(carry, outputs, goes_on.sources)
+            if widened == carry:
+                return [test_plan, body_plan], carry
+            carry = widened
 
 
-def _in_range(step: Any, indices: list[Any]) -> bool:
-    sizes, widths = extents(step)
-    if not sizes.size or not step.invars[0].aval.size or any(not atom.aval.size for atom in step.invars[1:]):
+def _fold(equation: Equation, inputs: list[_Abstract]) -> Any:
+    """Return the equation's output if it is a constant that may become an index, or else None."""
+    rule = FOLDING.get(equation.primitive.name)
+    if rule is None or array_type(equation.outvars[0]).dtype not in _FOLDED_TYPES:
+        return None
+    if any(value.constant is None for value in inputs):
+        return None
+    return rule(*(np.asarray(value.constant) for value in inputs), **equation.params)
+
+
+def _is_plainly_in_range(equation: Equation, layout: primitives.IndexLayout, indices: list[_Abstract]) -> bool:
+    if layout.sizes.size == 0 or any(array_type(atom).size == 0 for atom in equation.invars):
         return True
-    if any(index is None for index in indices):
+    constants = [index.constant for index in indices]
+    if any(constant is None for constant in constants):
         return False
-    starts = np.asarray(indices if step.primitive.name.startswith("dynamic") else indices[0])
-    return bool(np.all((starts >= 0) & (starts <= sizes - widths)))
+    starts = np.asarray(constants if layout.separate else constants[0])
+    return bool(np.all((starts >= 0) & (starts <= layout.sizes - layout.widths)))

@@ -1,7 +1,7 @@
 """The structure of a jaxpr, and the three ways through one: `walk`, `rewrite` and `interpret`."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeGuard, TypeVar, cast
 
 import jax
 from jax.extend import core
@@ -11,7 +11,7 @@ Equation: TypeAlias = core.JaxprEqn
 Value = TypeVar("Value")
 
 
-def is_jaxpr(item: object) -> bool:
+def is_jaxpr(item: object) -> TypeGuard[Jaxpr]:
     return isinstance(item, core.Jaxpr | core.ClosedJaxpr)
 
 
@@ -20,6 +20,21 @@ def split_constants(jaxpr: Jaxpr) -> tuple[core.Jaxpr, list[Any]]:
     if isinstance(jaxpr, core.ClosedJaxpr):
         return jaxpr.jaxpr, list(jaxpr.consts)
     return jaxpr, []
+
+
+def input_variables(jaxpr: Jaxpr) -> list[core.Var]:
+    """Return the variables that a caller must supply: any `constvars` that lack values, and then the `invars`."""
+    opened, constants = split_constants(jaxpr)
+    return [*opened.constvars[len(constants) :], *opened.invars]
+
+
+def output_atoms(jaxpr: Jaxpr) -> list[core.Var | core.Literal]:
+    return list(split_constants(jaxpr)[0].outvars)
+
+
+def array_type(atom: core.Var | core.Literal) -> jax.core.ShapedArray:
+    """Return the shape and dtype of a variable or literal that is known to be an array."""
+    return cast(jax.core.ShapedArray, atom.aval)
 
 
 def subjaxprs(equation: Equation) -> Iterator[Jaxpr]:
@@ -38,6 +53,11 @@ def walk(jaxpr: Jaxpr) -> Iterator[Equation]:
         yield equation
         for inner in subjaxprs(equation):
             yield from walk(inner)
+
+
+def allocated_bytes(jaxpr: Jaxpr) -> int:
+    """Return the size of all that the jaxpr computes, at 8 bytes an element, with each loop's body counted once."""
+    return sum(8 * array_type(output).size for equation in walk(jaxpr) for output in equation.outvars)
 
 
 def rewrite(jaxpr: Any, rules: Mapping[str, Callable[[Equation], Equation]]) -> Any:
@@ -71,12 +91,12 @@ def interpret(
 
     Args:
         apply: Returns an equation's outputs, given its position in the jaxpr, the equation and its inputs.
-            It decides whether to enter the equation's `bodies`.
+            It decides whether to enter the jaxprs within the equation.
         constant: Makes a value of a literal or a constant.
     """
     opened, constants = split_constants(jaxpr)
-    values = dict(zip(opened.constvars, map(constant, constants), strict=True))
-    values.update(zip(opened.invars, inputs, strict=True))
+    values = dict(zip(opened.constvars, map(constant, constants), strict=False))
+    values.update(zip(input_variables(jaxpr), inputs, strict=True))
 
     def read(atoms: Sequence[Any]) -> list[Value]:
         return [constant(atom.val) if isinstance(atom, core.Literal) else values[atom] for atom in atoms]

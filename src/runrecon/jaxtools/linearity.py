@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from runrecon.jaxtools.jaxprs import Equation, Jaxpr, bind, interpret
+from runrecon.jaxtools.primitives import call_body
 
 
 class Degree(IntEnum):
@@ -89,7 +90,7 @@ class LinearPredictors:
 
         def apply(_: int, equation: Equation, inputs: list[_Value]) -> list[_Value]:
             if equation.primitive.name == "jit":
-                return run(equation.params["jaxpr"], inputs)
+                return run(call_body(equation), inputs)
             degree = _output_degree(equation, [value.degree for value in inputs])
             if degree == Degree.NONLINEAR:
                 arrays = [as_nonlinear_input(value) for value in inputs]

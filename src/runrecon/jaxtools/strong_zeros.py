@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from runrecon.jaxtools.jaxprs import Equation, as_function, rewrite
+from runrecon.jaxtools.jaxprs import Equation, array_type, as_function, rewrite
 
 
 def with_strong_zeros(function: Callable[..., Any], wanted: bool = True) -> Callable[..., Any]:
@@ -42,7 +42,7 @@ def _quotient(a: Float[Array, "*#shape"], b: Float[Array, "*#shape"]) -> Float[A
 
 def _replace_with(function: Callable[[Array, Array], Array], equation: Equation) -> Equation:
     """Return a call of the jitted function in the equation's place, if that works on 64-bit floats."""
-    operands: list[Any] = [atom.aval for atom in equation.invars]
+    operands = [array_type(atom) for atom in equation.invars]
     if any(operand.dtype != jnp.float64 for operand in operands):
         return equation
     call = _call_equation(function, *(operand.shape for operand in operands))

@@ -1,4 +1,4 @@
-"""Telling the user's code from a library's."""
+"""Telling the user's code from a library's, and listing what a piece of code defines and imports."""
 
 import site
 import sys
@@ -7,7 +7,6 @@ from dis import get_instructions
 from functools import cache, lru_cache
 from pathlib import Path
 from types import CodeType
-from typing import Any
 
 from runrecon import bundled
 
@@ -22,6 +21,7 @@ _INSTALLED = [
 
 @cache
 def is_library_file(name: str) -> bool:
+    """Return whether a file is part of Python or of an installed package. A bundled template counts as the user's."""
     path = Path(name).resolve()
     if path.is_relative_to(bundled.TEMPLATES):
         return False
@@ -30,22 +30,25 @@ def is_library_file(name: str) -> bool:
     return name.startswith("<frozen ") or any(map(path.is_relative_to, roots))
 
 
-def is_library(module: Any) -> bool:
-    """Whether a module is part of Python or of an installed package. A notebook or a script is not."""
+def is_library(module: object) -> bool:
+    """Return whether a module is part of Python or of an installed package. A notebook or a script is not."""
     found = vars(module) if hasattr(module, "__dict__") else {}
-    name, file = str(found.get("__name__")), found.get("__file__")
+    name = str(found.get("__name__"))
+    file = found.get("__file__")
     if name == "__main__":
         return False
-    return is_library_file(file) if isinstance(file, str) else name.partition(".")[0] in sys.stdlib_module_names
+    if isinstance(file, str):
+        return is_library_file(file)
+    return name.partition(".")[0] in sys.stdlib_module_names
 
 
-def nested(code: CodeType) -> list[CodeType]:
-    """The code, and that of every function and class defined in it."""
-    return [code, *(inner for item in code.co_consts if isinstance(item, CodeType) for inner in nested(item))]
+def nested_code(code: CodeType) -> list[CodeType]:
+    """Return the code, and that of every function and class defined in it."""
+    return [code, *(inner for item in code.co_consts if isinstance(item, CodeType) for inner in nested_code(item))]
 
 
 @lru_cache(maxsize=4096)
-def imported(code: CodeType) -> tuple[str, ...]:
-    """The modules that the code imports anywhere."""
-    steps = (step for part in nested(code) for step in get_instructions(part))
-    return tuple(dict.fromkeys(step.argval for step in steps if step.opname == "IMPORT_NAME"))
+def imported_modules(code: CodeType) -> tuple[str, ...]:
+    """Return the names of the modules that the code imports anywhere."""
+    instructions = (each for part in nested_code(code) for each in get_instructions(part))
+    return tuple(dict.fromkeys(each.argval for each in instructions if each.opname == "IMPORT_NAME"))

@@ -1,5 +1,6 @@
 """Compiled programs kept between processes never change a result."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -7,7 +8,10 @@ import sys
 import pytest
 
 import runrecon as rr
-from runrecon.compiling import executables, store
+from runrecon.compiling import programs, store
+from runrecon.jaxtools.xla_options import start_backend
+
+start_backend()
 
 TEMPLATE = """
 import os
@@ -34,14 +38,14 @@ def fit_afresh(tmp_path, monkeypatch):
     """Fit as a new process would. Returns the estimates and whether any program was compiled."""
     (tmp_path / "model.py").write_text(TEMPLATE)
     monkeypatch.setenv("RUNRECON_CACHE", str(tmp_path / "cache"))
-    compiled, original = [], executables.Program._compile
-    monkeypatch.setattr(executables.Program, "_compile", lambda self, key: compiled.append(key) or original(self, key))
+    compiled, original = [], programs.Program._compile
+    monkeypatch.setattr(programs.Program, "_compile", lambda self, key: compiled.append(key) or original(self, key))
 
     def fit(centre, y):
         monkeypatch.setenv("CENTRE", str(centre))
         (tmp_path / "data.csv").write_text(f"y\n{y}\n")
         compiled.clear()
-        executables._slot.cache_clear()
+        programs._slot.cache_clear()
         estimates = rr.fit(tmp_path / "model.py", tmp_path / "data.csv").parameters["estimate"]
         return [round(value, 9) for value in estimates], bool(compiled)
 
@@ -76,6 +80,21 @@ def test_a_damaged_or_misplaced_entry_is_compiled_again(fit_afresh, tmp_path):
     first.write_bytes(content)
     assert fit_afresh(3000, 5) == ([5, 1], True)
     assert fit_afresh(3000, 5) == ([5, 1], False)
+
+
+def test_every_program_of_a_fit_is_saved_and_loaded(fit_afresh, caplog):
+    caplog.set_level(logging.INFO, programs.__name__)
+    assert fit_afresh(3000, 5) == ([5, 1], True)
+    assert fit_afresh(3000, 5) == ([5, 1], False)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(("step", "logged"), [("serialize", "not be saved"), ("deserialize", "not be loaded")])
+def test_a_cache_that_jax_breaks_is_logged_and_fails_no_fit(step, logged, fit_afresh, caplog, monkeypatch):
+    caplog.set_level(logging.INFO, programs.__name__)
+    monkeypatch.setattr(programs.executables, step, None)
+    assert fit_afresh(3000, 5) == fit_afresh(3000, 5) == ([5, 1], True)
+    assert logged in caplog.text
 
 
 def test_a_cache_that_cannot_be_written(fit_afresh, tmp_path):

@@ -1,6 +1,7 @@
 """No sequence of edits and fits gives another model's result."""
 
 import enum
+import os
 import sys
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,8 +15,10 @@ import pytest
 
 import runrecon as rr
 from runrecon import bundled, sensitivity
-from runrecon.compiling import executables, fingerprint, tracing
+from runrecon.compiling import fingerprint, programs, tracing
 from runrecon.compiling.programs import program
+from runrecon.lru import LruCache
+from runrecon.model import closure_digest
 from runrecon.model.problem import flat_objective
 from runrecon.sensitivity.simulation import Simulated
 
@@ -108,7 +111,7 @@ def test_a_program_compiled_after_a_change_is_not_kept(notebook):
     with pytest.raises(rr.InputError, match="changed while"):
         waiting(problem)
     scope["T"] = 11.0
-    executables._slot.cache_clear()
+    programs._slot.cache_clear()
     assert evaluate(scope["template"]) == 11
 
 
@@ -146,6 +149,14 @@ def test_an_unchanged_model_is_not_traced_again(monkeypatch):
     own = rr.Template(parameters=lambda data, c: {"counts": rr.Parameter(start=1)}, objective=objective)
     for model in own, *bundled.scripts(bundled.TEMPLATES):
         assert tracing.traced(rr.build(model)) is tracing.traced(rr.build(model))
+
+
+def test_the_objects_that_digests_keep_alive_are_few(monkeypatch):
+    monkeypatch.setattr(closure_digest, "_tokens", LruCache(2))
+    first, again = (closure_digest.ClosureDigest(os.getcwd).digest for _ in range(2))
+    others = {closure_digest.ClosureDigest(item).digest for item in (os.getpid, os.getenv, os.listdir)}
+    assert first == again and len(others | {first}) == 4
+    assert len(closure_digest._tokens) == 2
 
 
 def test_the_engine_covers_every_module(tmp_path, monkeypatch):

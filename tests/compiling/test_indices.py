@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import runrecon as rr
-from runrecon.compiling.indices import check_indices
+from runrecon.compiling.programs import check_indices
 from runrecon.compiling.tracing import traced
 
 DATA = {"y": np.array([1.0, 2.0, 4.0]), "i": np.array([0, 1, 2]), "m": np.arange(6.0).reshape(3, 2)}
@@ -50,6 +50,7 @@ WRONG = [
     (2, 2, lambda a, d, c: lax.scan(lambda s, i: (s, jax.jit(lambda i: a[i])(i)), 0.0, d["i"])[1]),
     (2, 2, lambda a, d, c: lax.cond(d["y"][0] > 0, jax.checkpoint(lambda: a[2]), lambda: a[0])),
     (2, 2, lambda a, d, c: jnp.where(d["i"] > 0, a[d["i"]], 0)),
+    (3, 3, lambda a, d, c: lax.custom_root(lambda y: y - 1, a[0], lambda f, y: d["y"][3], lambda g, y: y)),
 ]
 RIGHT = [
     lambda a, d, c: a[-1] + a[-2] + a[d["i"] - 2] + a[1:5],
@@ -60,6 +61,7 @@ RIGHT = [
     lambda a, d, c: lax.fori_loop(0, 3, lambda t, s: s.at[t].set(jnp.where(t < 2, d["y"][t], s[t])), a),
     lambda a, d, c: lax.fori_loop(0, 3, lambda t, s: lax.cond(t < 2, lambda: s + a[t], lambda: s), 0.0),
     lambda a, d, c: jnp.bincount(d["i"], d["y"], length=2) + jnp.interp(a + 9, d["y"], d["y"]) + jnp.median(a),
+    lambda a, d, c: (jax.jit(lambda i: jax.debug.print("{}", a[i]))(d["i"][0]), a)[1],
 ]
 
 
