@@ -11,10 +11,17 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from runrecon.errors import InputError
 from runrecon.model.recording import cells as bulk
-from runrecon.model.recording.catching import may_raise
-from runrecon.model.recording.indices import Selection, as_range, described, select, select_by_position, whole
-from runrecon.model.recording.kinds import KINDS, Kind, kind_of, widest
+from runrecon.model.recording.exceptions import refuse_if_caught
+from runrecon.model.recording.indices import (
+    Selection,
+    as_integer,
+    as_range,
+    describe_indices,
+    select,
+    select_by_position,
+)
 from runrecon.model.recording.memory import Memory
+from runrecon.model.recording.operations import KINDS, Kind, kind_of, widest
 from runrecon.model.recording.symbols import NUMBERS, SCALARS, Symbol, Unusable, cell_of
 from runrecon.model.recording.tape import current
 
@@ -58,11 +65,11 @@ class Indexed(NDArrayOperatorsMixin):
         shape = tuple(map(len, ranges))
         if not shape:
             raise InputError("An array needs an axis, such as range(1, 11).")
-        bulk.limit(shape)
+        bulk.check_size(shape)
         self._positional = False
         self._cells, self._kind = np.empty(shape, complex), int if integer else float
         self._starts, self._memory = tuple(axis.start for axis in ranges), Memory(self._cells)
-        self._cells[...] = self._fitted(given, shape)
+        self._cells[...] = self._convert(given, shape)
 
     @property
     def axes(self) -> tuple[range, ...]:
@@ -105,7 +112,7 @@ class Indexed(NDArrayOperatorsMixin):
         """The same memory, with these first indices for the leading axes."""
         if len(firsts) > self.ndim:
             raise InputError(f"shift() was given {len(firsts)} first indices for {self.ndim} axes.")
-        view = self._view(self._cells, (*map(whole, firsts), *self._starts[len(firsts) :]))
+        view = self._view(self._cells, (*map(as_integer, firsts), *self._starts[len(firsts) :]))
         view._positional = False
         return view
 
@@ -135,7 +142,7 @@ class Indexed(NDArrayOperatorsMixin):
             if len(starts) > 1:
                 return self._view(cells[i], starts[1:])
             cell = cells.item(i)
-        elif (place := self._place(key)) is not None:
+        elif (place := self._element_position(key)) is not None:
             cell = cells.item(place)
         else:
             return self._take(self._select(key))
@@ -144,7 +151,7 @@ class Indexed(NDArrayOperatorsMixin):
         return np.float64(cell.real) if self._kind is float else self._kind(cell.real)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        place, memory = self._place(key), self._memory
+        place, memory = self._element_position(key), self._memory
         watched = memory.shared or (current.tape.waiting and memory.born is not current.tape.epoch)
         if place is not None and (isinstance(value, SCALARS) if self._kind is float else type(value) is self._kind):
             cell = value.cell if type(value) is Symbol else value
@@ -160,12 +167,12 @@ class Indexed(NDArrayOperatorsMixin):
             return
         shape = view[listed].shape if listed else view.shape
         shape = tuple(n for axis, n in enumerate(shape) if axis not in symbols) if symbols else shape
-        given = self._fitted(cells_of(value), shape)
+        given = self._convert(cells_of(value), shape)
         if _matching.get() and has_indices(value) and value.size and not (listed or symbols):
             _require_indices(value, starts)
         if symbols:
             given = np.expand_dims(np.broadcast_to(given, shape), tuple(symbols))
-            given = bulk.selected(_chosen(view.shape, starts, symbols), given, view)
+            given = bulk.where(_index_mask(view.shape, starts, symbols), given, view)
         if watched and view.flags.writeable:
             memory.write(memory.places(view)[listed or ...], given)
         else:
@@ -174,7 +181,7 @@ class Indexed(NDArrayOperatorsMixin):
     def _select(self, key: Any) -> Selection:
         return select_by_position(self._cells, key) if self._positional else select(self._cells, self._starts, key)
 
-    def _place(self, key: Any) -> tuple[int, ...] | None:
+    def _element_position(self, key: Any) -> tuple[int, ...] | None:
         """The usual subscripts, quickly."""
         starts, shape = self._starts, self._cells.shape
         if type(key) is not tuple:
@@ -195,20 +202,20 @@ class Indexed(NDArrayOperatorsMixin):
     def _take(self, selection: Selection) -> Any:
         view, starts, listed, symbols, outside = selection
         if symbols:
-            taken = self._take_chosen(selection)
+            taken = self._take_symbolic(selection)
         elif listed or outside or not starts:
             taken = wrap(view[listed or ...], starts, self._kind)
         else:
             return self._view(view, starts)
         return by_position(taken) if self._positional else taken
 
-    def _take_chosen(self, selection: Selection) -> Any:
+    def _take_symbolic(self, selection: Selection) -> Any:
         """Return what symbolic indices pick. An array is linked to every part of this one that it may be."""
         view, starts, _, symbols, outside = selection
-        mask = _chosen(view.shape, starts, symbols)
-        cells = bulk.selected(mask, view, np.zeros((), complex))
+        mask = _index_mask(view.shape, starts, symbols)
+        cells = bulk.where(mask, view, np.zeros((), complex))
         for axis in reversed(symbols):
-            cells = bulk.summed(np.moveaxis(cells, axis, -1))
+            cells = bulk.sum_rows(np.moveaxis(cells, axis, -1))
         taken = wrap(cells, tuple(first for axis, first in enumerate(starts) if axis not in symbols), self._kind)
         if isinstance(taken, Indexed) and not outside:
             own = np.expand_dims(np.arange(taken.size).reshape(taken.shape), tuple(symbols))
@@ -228,7 +235,7 @@ class Indexed(NDArrayOperatorsMixin):
             return self._view(cells, (0,) * cells.ndim)
         return by_position(wrap(cells, kind=self._kind))
 
-    def _fitted(self, given: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    def _convert(self, given: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         if given.ndim > len(shape) or given.shape != shape[len(shape) - given.ndim :]:
             raise InputError(f"Values of shape {given.shape} cannot be assigned to a place of shape {shape}.")
         if self._kind is float:
@@ -282,7 +289,7 @@ class Indexed(NDArrayOperatorsMixin):
             values = current.tape.as_text()
         else:
             values = np.array2string(np.asarray(self), separator=", ")
-        return f"Indexed({values}, indices {described(self._starts, self.shape)})"
+        return f"Indexed({values}, indices {describe_indices(self._starts, self.shape)})"
 
 
 def zeros(*axes: Any, integer: bool = False) -> Indexed:
@@ -336,8 +343,8 @@ def matched_rows(operands: tuple[Any, ...]) -> tuple[Any, ...]:
 def _require_indices(value: Indexed, starts: tuple[int, ...]) -> None:
     if value._starts != (starts := starts[-value.ndim :]):
         raise InputError(
-            f"An array with indices {described(value._starts, value.shape)} is assigned to one with "
-            f"{described(starts, value.shape)}. Slice them alike, or shift one."
+            f"An array with indices {describe_indices(value._starts, value.shape)} is assigned to one with "
+            f"{describe_indices(starts, value.shape)}. Slice them alike, or shift one."
         )
 
 
@@ -368,15 +375,15 @@ def cells_of(value: Any) -> np.ndarray:
     return array.astype(complex)
 
 
-def _chosen(shape: tuple[int, ...], starts: tuple[int, ...], symbols: dict[int, Symbol]) -> np.ndarray:
+def _index_mask(shape: tuple[int, ...], starts: tuple[int, ...], symbols: dict[int, Symbol]) -> np.ndarray:
     """True at the elements that symbolic indices pick. Where they pick none, the recording's results are NaN."""
     mask = None
-    may_raise((IndexError, InputError), "This index")
+    refuse_if_caught((IndexError, InputError), "This index")
     for axis, symbol in symbols.items():
         indices = np.arange(starts[axis], starts[axis] + shape[axis]) + 0j
         equal = bulk.by_element("equal", np.equal, cells_of(symbol), indices)
-        extent = described(starts[axis : axis + 1], shape[axis : axis + 1])
-        none = current.tape.one("logical_not", bulk.summed(equal).item())
+        extent = describe_indices(starts[axis : axis + 1], shape[axis : axis + 1])
+        none = current.tape.record("logical_not", bulk.sum_rows(equal).item())
         current.tape.fail(f"An index that depends on the parameters is not a whole number from {extent}.", none)
         equal = equal.reshape(-1, *[1] * (len(shape) - axis - 1))
         mask = equal if mask is None else bulk.by_element("logical_and", np.logical_and, mask, equal)

@@ -12,7 +12,7 @@ from runrecon.model.recording.tape import current
 MOST_ELEMENTS = 20_000_000
 
 
-def limit(shape: tuple[int, ...]) -> None:
+def check_size(shape: tuple[int, ...]) -> None:
     """Refuse an array that is too large, before it is made."""
     if math.prod(shape) > MOST_ELEMENTS:
         raise InputError(f"An array holds up to {MOST_ELEMENTS:,} elements. This one would have the shape {shape}.")
@@ -24,7 +24,7 @@ def symbolic(cells: np.ndarray) -> bool:
 
 def by_element(operation: str, plain: Callable[..., Any], *operands: np.ndarray, tag: Any = None) -> np.ndarray:
     shape = np.broadcast(*operands).shape
-    current.tape.allow(math.prod(shape))
+    current.tape.check_limit(math.prod(shape))
     table = np.empty((*shape, len(operands)), complex)
     for column, operand in enumerate(operands):
         table[..., column] = operand
@@ -35,32 +35,32 @@ def by_element(operation: str, plain: Callable[..., Any], *operands: np.ndarray,
 def _by_row(operation: str, plain: Callable[[np.ndarray], Any], table: np.ndarray, tag: Any = None) -> np.ndarray:
     numbers = table.imag
     if numbers.size and np.count_nonzero(numbers[:, 0 if numbers.item(0) else -1]) == len(table):
-        return current.tape.many(operation, table, tag=tag)
+        return current.tape.record_many(operation, table, tag=tag)
     unknown = numbers.any(axis=1)
     with np.errstate(all="ignore"):
         result = np.array(plain(table.real), complex)
     if unknown.any():
-        result[unknown] = current.tape.many(operation, table[unknown], tag=tag)
+        result[unknown] = current.tape.record_many(operation, table[unknown], tag=tag)
     return result
 
 
-def summed(cells: np.ndarray) -> np.ndarray:
+def sum_rows(cells: np.ndarray) -> np.ndarray:
     """Sums along the last axis."""
     table = np.array(cells, order="C").reshape(math.prod(cells.shape[:-1]), cells.shape[-1])
     return _by_row("sum", lambda rows: rows.sum(axis=1), table).reshape(cells.shape[:-1])
 
 
-def selected(condition: Any, a: np.ndarray, b: np.ndarray, tag: Any = None) -> np.ndarray:
+def where(condition: Any, a: np.ndarray, b: np.ndarray, tag: Any = None) -> np.ndarray:
     condition, a, b = np.broadcast_arrays(np.asarray(condition, complex), a, b)
     result = np.where(condition != 0, a, b)
     unknown = (condition.imag != 0) & (a != b)
     if unknown.any():
         table = np.stack([condition[unknown], a[unknown], b[unknown]], axis=1)
-        result[unknown] = current.tape.many("select", table, tag=tag)
+        result[unknown] = current.tape.record_many("select", table, tag=tag)
     return result
 
 
 def matrix_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Of vectors or matrices."""
     left, right = (a, b) if b.ndim == 1 else (a[..., None, :], b.T)
-    return summed(by_element("multiply", np.multiply, left, right))
+    return sum_rows(by_element("multiply", np.multiply, left, right))

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from runrecon.errors import InputError
-from runrecon.model.recording import catching, checking, paths
-from runrecon.model.recording.journal import MISSING, advancing
-from runrecon.model.recording.kinds import TRUTH
-from runrecon.model.recording.paths import Path
+from runrecon.model.recording import branches, exceptions, use_checks
+from runrecon.model.recording.branches import SuspendedPath
+from runrecon.model.recording.journal import MISSING, before_advance
+from runrecon.model.recording.operations import TRUTH
 from runrecon.model.recording.symbols import NUMBERS, Symbol
 from runrecon.model.recording.tape import Refusal, current
 
@@ -25,7 +25,7 @@ RETURN = 0  # The label of a function's end
 RESULT = "__result__"  # The variable that holds what it returns
 
 
-class Call:
+class Activation:
     """One call of a rewritten function, and its paths that wait at a label further on."""
 
     __slots__ = ("counting", "frame", "live", "outer", "waiting")
@@ -34,7 +34,7 @@ class Call:
         tape = current.tape
         self.outer = tape.frame, tape.context, len(tape.pending)
         self.frame: Any = sys._getframe(1)
-        self.waiting: dict[int, list[Path]] = {}
+        self.waiting: dict[int, list[SuspendedPath]] = {}
         self.live = True  # False from a jump until the next label at which a path waits
         self.counting: dict[int, bool] = {}
         tape.enter(self.frame)
@@ -48,7 +48,7 @@ class Call:
     def fork(self, label: int, test: Any) -> int:
         if type(test) is not Symbol:
             return TAKE if test else SKIP
-        self.waiting.setdefault(-label, []).append(paths.split(test.cell, dict(self.frame.f_locals)))
+        self.waiting.setdefault(-label, []).append(branches.split(test.cell, dict(self.frame.f_locals)))
         return BOTH
 
     def turn(self, label: int, names: tuple[str, ...]) -> list[Any]:
@@ -58,14 +58,14 @@ class Call:
         return self.arrive(-label, names)
 
     def leave(self, label: int) -> None:
-        self.waiting.setdefault(label, []).append(paths.set_aside(dict(self.frame.f_locals)))
+        self.waiting.setdefault(label, []).append(branches.suspend(dict(self.frame.f_locals)))
         self.live = False
 
     def arrive(self, label: int, names: tuple[str, ...]) -> list[Any]:
         """Take up the paths that wait here. Returns the values of the variables."""
         values = dict(self.frame.f_locals)
         for path in reversed(self.waiting.pop(label, ())):
-            values = paths.join(path, values, names) if self.live else paths.resume(path)
+            values = branches.join(path, values, names) if self.live else branches.resume(path)
             self.live = True
         return [values.get(name, MISSING) for name in names]
 
@@ -89,13 +89,13 @@ class Call:
         """Those of a `while` loop."""
         tape, undecided = current.tape, 0
         guard = tape.guard
-        for number in each(itertools.count()):
+        for number in loop_items(itertools.count()):
             undecided += tape.guard is not guard
             guard = tape.guard
             limit = COUNTED_PASSES if self.counting.get(label) else UNDECIDED_PASSES
             if undecided > limit:
                 remedy = f"A plain bound on its passes, as in `passes < 500`, allows up to {COUNTED_PASSES:,}."
-                tape.doom(
+                tape.fail_path(
                     f"This loop needs more than {limit:,} passes, and no more are recorded of one whose end depends "
                     f"on the parameters. {remedy if limit < COUNTED_PASSES else 'Make it end sooner.'}"
                 )
@@ -107,100 +107,100 @@ class Call:
             yield number
 
 
-def each(items: Iterable[Any]) -> Iterable[Any]:
+def loop_items(items: Iterable[Any]) -> Iterable[Any]:
     """Those of a `for` loop."""
     if type(items) is range and items[MOST_PASSES:]:
         raise _too_many_passes()
-    return _marked(items) if current.tape.recording else items
+    return _counted_items(items) if current.tape.recording else items
 
 
-def _marked(items: Iterable[Any]) -> Iterator[Any]:
+def _counted_items(items: Iterable[Any]) -> Iterator[Any]:
     tape = current.tape
     depth, marked = tape.depth, None
     drawn = hasattr(items, "__next__")
     tape.depth += 1
     try:
-        for item in advancing(items) if drawn else items:
+        for item in before_advance(items) if drawn else items:
             tape.passes += 1
             if tape.passes > MOST_PASSES:
                 raise _too_many_passes()
             if tape.count != marked:
                 marked = tape.count
-                tape.ticks.append((marked, depth))
+                tape.loop_marks.append((marked, depth))
             yield item
             if tape.checked:  # The loop's body may have put them in doubt.
-                checking.used(items, checking.ITERATION)
+                use_checks.check_use(items, use_checks.ITERATION)
             if drawn:
-                advancing(items)
+                before_advance(items)
     finally:
         tape.depth = depth
-        tape.ticks.append((tape.count, depth))
+        tape.loop_marks.append((tape.count, depth))
 
 
 def _too_many_passes() -> InputError:
     return Refusal(f"The loops make more than {MOST_PASSES:,} passes, which is the limit. Check their bounds.")
 
 
-def raises(kind: Any, statement: str) -> bool:
+def should_raise(kind: Any, statement: str) -> bool:
     """Whether a `raise` is to be carried out. One that depends on a parameter makes the results NaN instead.
 
     An InputError is about the template or its data, so it is always raised.
     """
-    return kind is InputError or catching.raises(kind, f"The model stops here, with {statement}.")
+    return kind is InputError or exceptions.should_raise(kind, f"The model stops here, with {statement}.")
 
 
-def begin(test: Any) -> bool:
+def conditional_begin(test: Any) -> bool:
     """`a if test else b` is `end(a if begin(test) else None, b if turn() else None)`."""
-    pending = paths.split(test.cell, {}) if type(test) is Symbol else bool(test)
+    pending = branches.split(test.cell, {}) if type(test) is Symbol else bool(test)
     current.tape.pending.append(pending)
     return pending is not False
 
 
-def turn() -> bool:
+def conditional_else() -> bool:
     pending = current.tape.pending
     if type(other := pending[-1]) is bool:
         return not other
-    pending[-1] = paths.set_aside({})
-    paths.resume(other)
+    pending[-1] = branches.suspend({})
+    branches.resume(other)
     return True
 
 
-def end(a: Any, b: Any) -> Any:
+def conditional_end(a: Any, b: Any) -> Any:
     if type(first := current.tape.pending.pop()) is bool:
         return a if first else b
     first.values[""] = a
-    return paths.join(first, {"": b}, ("",))[""]
+    return branches.join(first, {"": b}, ("",))[""]
 
 
-def goes_on(a: Any, truth: bool) -> bool:
+def short_circuit_begin(a: Any, truth: bool) -> bool:
     """`a and b` is `outcome(b if goes_on(a, True) else None, True)`; for `or`, with False."""
     tape = current.tape
     if type(a) is Symbol:
-        tape.pending.append(paths.split(a.cell if truth else negation(a).cell, {"": a}))
+        tape.pending.append(branches.split(a.cell if truth else logical_not(a).cell, {"": a}))
         return True
     further = bool(a) is truth
     tape.pending.append(None if further else (a,))
     return further
 
 
-def outcome(b: Any, truth: bool) -> Any:
+def short_circuit_end(b: Any, truth: bool) -> Any:
     short = current.tape.pending.pop()
-    if type(short) is not Path:
+    if type(short) is not SuspendedPath:
         return b if short is None else short[0]
     if isinstance(b, NUMBERS) and bool(b) is not truth and (truth or isinstance(b, bool | np.bool_)):
         short.values[""] = b  # The outcome is known, as when a count of passes ends a loop.
-    return paths.join(short, {"": b}, ("",))[""]
+    return branches.join(short, {"": b}, ("",))[""]
 
 
-def negation(value: Any) -> Any:
-    return Symbol(current.tape.one("logical_not", value.cell), TRUTH) if type(value) is Symbol else not value
+def logical_not(value: Any) -> Any:
+    return Symbol(current.tape.record("logical_not", value.cell), TRUTH) if type(value) is Symbol else not value
 
 
-def hold(value: Any) -> Any:
+def store_operand(value: Any) -> Any:
     """`a < b < c` is `a < hold(b) and held() < c`."""
-    current.tape.held = value
+    current.tape.compared_operand = value
     return value
 
 
-def held() -> Any:
-    return current.tape.held
+def stored_operand() -> Any:
+    return current.tape.compared_operand

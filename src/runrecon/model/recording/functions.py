@@ -11,14 +11,22 @@ import numpy as np
 
 from runrecon.errors import InputError
 from runrecon.model.recording import cells as bulk
-from runrecon.model.recording.applying import apply, is_recorded
 from runrecon.model.recording.arrays import Indexed, by_position, cells_of, has_indices, matched_rows, type_of, wrap
-from runrecon.model.recording.catching import may_raise
-from runrecon.model.recording.indices import described
-from runrecon.model.recording.kinds import TRUTH, kind_of, result_kind, widest
-from runrecon.model.recording.operations import BITWISE, TRACED, WHOLE_POWERS, cut
+from runrecon.model.recording.exceptions import refuse_if_caught
+from runrecon.model.recording.indices import describe_indices
+from runrecon.model.recording.jax_calls import apply, is_recorded
+from runrecon.model.recording.operations import (
+    BITWISE,
+    JAX_FUNCTIONS,
+    TRUTH,
+    WHOLE_POWERS,
+    kind_of,
+    result_kind,
+    stop_first_derivative,
+    widest,
+)
 from runrecon.model.recording.ragged import Ragged
-from runrecon.model.recording.symbols import NUMBERS, Symbol, settled
+from runrecon.model.recording.symbols import NUMBERS, Symbol, resolve_bitwise
 from runrecon.model.recording.tape import Refusal, current
 
 LARGE_PRODUCT = 2000  # Multiplications. A product of two matrices with more is left whole.
@@ -30,9 +38,9 @@ def stop_gradient(value: Any) -> Any:
     if isinstance(value, Ragged):
         return Ragged(map(stop_gradient, value), value.first)
     if isinstance(value, Symbol):
-        return Symbol(current.tape.one("stop_gradient", value.cell), value.kind)
+        return Symbol(current.tape.record("stop_gradient", value.cell), value.kind)
     if not isinstance(value, Indexed):
-        return cut(value) if isinstance(value, jax.Array) else value
+        return stop_first_derivative(value) if isinstance(value, jax.Array) else value
     if not bulk.symbolic(value._cells):
         return value.copy()
     result = wrap(bulk.by_element("stop_gradient", np.positive, value._cells), value._starts, value._kind)
@@ -50,7 +58,7 @@ class elementwise:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function, self.__doc__ = function, function.__doc__
         self.__name__ = f"{function.__module__}.{function.__qualname__}"
-        TRACED[self.__name__] = partial(function, jnp)
+        JAX_FUNCTIONS[self.__name__] = partial(function, jnp)
 
     def __call__(self, *operands: Any) -> Any:
         for kind in Ragged, Indexed, Symbol:
@@ -65,10 +73,10 @@ def on_arrays(ufunc: Any, operands: Any, method: str = "__call__", options: Mapp
     if Ragged in map(type, operands):
         return NotImplemented
     if method != "__call__" or (options and options.keys() != {"out"}):
-        return getattr(ufunc, method)(*_plain(operands), **options)
+        return getattr(ufunc, method)(*_to_numpy(operands), **options)
     if (ufunc is np.add or ufunc is np.subtract) and not options:
         operands = matched_rows(operands)
-    result = _product(*operands) if ufunc is np.matmul else _by_element(ufunc, operands)
+    result = _matrix_product(*operands) if ufunc is np.matmul else _by_element(ufunc, operands)
     if not options:
         return as_on_plain_numbers(result, operands)
     (target,) = options["out"]
@@ -81,13 +89,13 @@ def _by_element(ufunc: Any, operands: Any) -> Any:
     starts = _common_starts(operands, cells)
     if not any(map(bulk.symbolic, cells)):
         with np.errstate(all="ignore"):
-            result = np.asarray(ufunc(*map(_plain, operands)))
+            result = np.asarray(ufunc(*map(_to_numpy, operands)))
         return wrap(result.astype(complex), starts, type_of(result))
     kinds = [kind_of(operand) for operand in operands]
-    name = settled(ufunc.__name__, *kinds)
+    name = resolve_bitwise(ufunc.__name__, *kinds)
     if name in _ON_TRUTH and all(kind == TRUTH for kind in kinds):
         name = _ON_TRUTH[name]
-    if name not in TRACED:
+    if name not in JAX_FUNCTIONS:
         raise Refusal(f"{name} cannot be recorded. Give JAX's function for it to runrecon.apply.")
     if ufunc is np.power and isinstance(power := operands[1], NUMBERS) and power in WHOLE_POWERS:
         name = WHOLE_POWERS[int(power)]
@@ -126,32 +134,34 @@ def _broadcast_starts(operands: Any, cells: list[np.ndarray]) -> tuple[int, ...]
             if size == 1 and not known and not (added and first is None):
                 found[axis] = first, length
             elif not added and (length != size or (None not in (first, known) and first != known and length)):
-                raise _mismatch(operands, cells)
+                raise _mismatch_error(operands, cells)
             elif known is None and not added:
                 found[axis] = first, length
-    bulk.limit(tuple(length for _, length in found))
+    bulk.check_size(tuple(length for _, length in found))
     return tuple(first or 0 for first, _ in found)
 
 
-def _mismatch(operands: Any, cells: list[np.ndarray]) -> InputError:
+def _mismatch_error(operands: Any, cells: list[np.ndarray]) -> InputError:
     extents = [
-        f"indices {described(operand._starts, part.shape)}" if isinstance(operand, Indexed) else f"shape {part.shape}"
+        f"indices {describe_indices(operand._starts, part.shape)}"
+        if isinstance(operand, Indexed)
+        else f"shape {part.shape}"
         for operand, part in zip(operands, cells, strict=True)
         if part.ndim
     ]
     return InputError(f"Arrays with {' and '.join(extents)} do not match. Slice them alike, or move one with shift().")
 
 
-def _product(left: Any, right: Any) -> Any:
+def _matrix_product(left: Any, right: Any) -> Any:
     a, b = cells_of(left), cells_of(right)
     firsts, seconds = getattr(left, "_starts", (0,) * a.ndim), getattr(right, "_starts", (0,) * b.ndim)
     both = has_indices(left) and has_indices(right)
     if not {a.ndim, b.ndim} <= {1, 2} or a.shape[-1] != len(b) or (both and len(b) and firsts[-1] != seconds[0]):
-        raise _mismatch((left, right), [a, b])
+        raise _mismatch_error((left, right), [a, b])
     starts = (*firsts[:-1], *seconds[1:])
-    bulk.limit((*a.shape[:-1], *b.shape[1:]))
+    bulk.check_size((*a.shape[:-1], *b.shape[1:]))
     if not bulk.symbolic(a) and not bulk.symbolic(b):
-        result = np.asarray(np.matmul(*_plain((left, right))))
+        result = np.asarray(np.matmul(*_to_numpy((left, right))))
         return wrap(result.astype(complex), starts, type_of(result))
     if a.ndim == b.ndim == 2 and a.size * b.shape[1] > LARGE_PRODUCT:
         return apply(jnp.matmul, wrap(a), wrap(b)).shift(*starts)
@@ -160,19 +170,19 @@ def _product(left: Any, right: Any) -> Any:
     return total != 0 if kinds == (TRUTH, TRUTH) else total
 
 
-def _plain(tree: Any) -> Any:
+def _to_numpy(tree: Any) -> Any:
     if isinstance(tree, list | tuple):
-        return type(tree)(map(_plain, tree))
+        return type(tree)(map(_to_numpy, tree))
     return tree.__array__() if type(tree) is Indexed else float(tree) if type(tree) is Symbol else tree
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:
     cells = [cells_of(operand) for operand in (condition, a, b)]
     starts = _common_starts((condition, a, b), cells)
-    return wrap(bulk.selected(*cells), starts, type_of([a, b]))
+    return wrap(bulk.where(*cells), starts, type_of([a, b]))
 
 
-def _reduced(function: Any, array: Any, axis: int | None = None) -> Any:
+def _reduce(function: Any, array: Any, axis: int | None = None) -> Any:
     cells, starts = cells_of(array), list(getattr(array, "_starts", ()))
     rows = cells.reshape(-1) if axis is None else np.moveaxis(cells, axis, -1)
     remaining = () if axis is None else tuple(np.delete(starts, axis).tolist())
@@ -180,7 +190,7 @@ def _reduced(function: Any, array: Any, axis: int | None = None) -> Any:
         result = np.asarray(function(np.asarray(array), axis))
         return wrap(result.astype(complex), remaining, type_of(result))
     if function is np.sum or function is np.mean:
-        total = wrap(bulk.summed(rows), remaining, widest(result_kind("add", kind_of(array))))
+        total = wrap(bulk.sum_rows(rows), remaining, widest(result_kind("add", kind_of(array))))
         return total if function is np.sum else total / rows.shape[-1]
     result = apply(getattr(jnp, function.__name__), wrap(rows.copy(), kind=type_of(array)), axis=-1)
     return result.shift(*remaining) if remaining else result
@@ -191,12 +201,12 @@ def _outer(a: Any, b: Any) -> Any:
     return a[:, None] * b[None, :]
 
 
-def _rearranged(function: Any, arrays: Any, *arguments: Any, **options: Any) -> Any:
+def _rearrange(function: Any, arrays: Any, *arguments: Any, **options: Any) -> Any:
     """What only moves elements about is done on the cells. The result starts where the first array does."""
     several = function in JOINING
     given = list(arrays) if several else [arrays]
     cells = [cells_of(array) for array in given]
-    result = function(cells if several else cells[0], *_plain(arguments), **options)
+    result = function(cells if several else cells[0], *_to_numpy(arguments), **options)
     if not several and isinstance(arrays, Indexed) and arrays._positional:
         return arrays._rearranged(result)
     like = next(filter(has_indices, given), None)
@@ -212,10 +222,10 @@ def _filled_like(value: float, array: Any) -> Any:
 JOINING = (np.concatenate, np.stack, np.hstack, np.vstack, np.column_stack)
 _MOVING = (np.reshape, np.ravel, np.diag, np.diagonal, np.tile, np.repeat, np.flip, np.roll, np.tril, np.triu)
 HANDLED: dict[Any, Callable[..., Any]] = {
-    **{f: partial(_reduced, f) for f in (np.sum, np.mean, np.prod, np.min, np.max, np.amin, np.amax, np.any, np.all)},
-    **{f: partial(_rearranged, f) for f in (*JOINING, *_MOVING)},
+    **{f: partial(_reduce, f) for f in (np.sum, np.mean, np.prod, np.min, np.max, np.amin, np.amax, np.any, np.all)},
+    **{f: partial(_rearrange, f) for f in (*JOINING, *_MOVING)},
     np.where: _where,
-    np.dot: _product,
+    np.dot: _matrix_product,
     np.outer: _outer,
     np.clip: lambda x, low, high: reduce(
         lambda x, pair: x if pair[1] is None else pair[0](x, pair[1]), ((np.maximum, low), (np.minimum, high)), x
@@ -235,10 +245,10 @@ def on_function(function: Any, arguments: Any, options: Mapping[str, Any]) -> An
     if any(isinstance(argument, Ragged) for argument in arguments):
         return NotImplemented
     arrays = [x for x in jax.tree.leaves((arguments, options), is_recorded) if is_recorded(x)]
-    return as_on_plain_numbers(_applied(function, arguments, options, arrays), arrays)
+    return as_on_plain_numbers(_dispatch(function, arguments, options, arrays), arrays)
 
 
-def _applied(function: Any, arguments: Any, options: Mapping[str, Any], arrays: list[Any]) -> Any:
+def _dispatch(function: Any, arguments: Any, options: Mapping[str, Any], arrays: list[Any]) -> Any:
     unusual: Any = options.keys() & {"keepdims", "dtype", "where", "initial", "axes"}
     unusual = unusual or isinstance(options.get("axis"), tuple)
     if function in HANDLED and not unusual and (function is not np.where or len(arguments) == 3):
@@ -251,9 +261,9 @@ def _applied(function: Any, arguments: Any, options: Mapping[str, Any], arrays: 
         if not hasattr(module, name):
             raise Refusal(f"np.{name} cannot be recorded. Use a loop, or a JAX function with runrecon.apply.")
         if module is jnp.linalg and name != "norm":
-            may_raise(np.linalg.LinAlgError, f"np.linalg.{name}")
+            refuse_if_caught(np.linalg.LinAlgError, f"np.linalg.{name}")
         return apply(getattr(module, name), *arguments, **options)
-    result = function(*_plain(arguments), **{key: _plain(value) for key, value in options.items()})
+    result = function(*_to_numpy(arguments), **{key: _to_numpy(value) for key, value in options.items()})
     if not isinstance(result, np.ndarray) or not arrays or result.dtype.kind not in "biuf":
         return result
     alike = [array._starts for array in arrays if array.shape == result.shape]

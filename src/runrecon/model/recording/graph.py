@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from runrecon.errors import InputError
-from runrecon.model.recording.tape import STALE, Site, Tape
+from runrecon.model.recording.tape import STALE, OperationSite, Tape
 
 CONSTANT = 0  # The source of an operand that is a plain number
 
@@ -22,7 +22,7 @@ class Graph:
         target, source, constant, negated: The operands, in order of their targets.
     """
 
-    sites: list[Site]
+    sites: list[OperationSite]
     site: np.ndarray
     owner: np.ndarray
     target: np.ndarray
@@ -43,14 +43,14 @@ class Graph:
 
 
 def graph_of(tape: Tape, results: np.ndarray) -> Graph:
-    graph = _gathered(tape, results)
+    graph = _collect_nodes(tape, results)
     _prune(graph)
     _flatten_sums(graph)
     _separate_powers(graph)
     return graph
 
 
-def _gathered(tape: Tape, results: np.ndarray) -> Graph:
+def _collect_nodes(tape: Tape, results: np.ndarray) -> Graph:
     last = tape.count - tape.origin + 1
     site, owner = np.full(last + 1, -1), np.arange(last + 1)
     targets, operands = [np.full(len(results), last)], [results]
@@ -94,7 +94,7 @@ def _flatten_sums(graph: Graph) -> None:
     target, source, site = graph.target, graph.source, graph.site
     adds = graph.of("add", "subtract")
     links = np.flatnonzero(adds[target] & adds[source] & (np.bincount(source, minlength=len(site))[source] == 1))
-    component = components(len(graph.sites), site[source[links]], site[target[links]])
+    component = strong_components(len(graph.sites), site[source[links]], site[target[links]])
     links = links[component[site[source[links]]] == component[site[target[links]]]]
     if not len(links):
         return
@@ -106,7 +106,7 @@ def _flatten_sums(graph: Graph) -> None:
         root, flipped = further, flipped ^ flipped[root]
     running, number = np.unique(component[site[target[links]]]), len(graph.sites)
     summed = adds & np.isin(component[site], running)
-    graph.sites += [Site("sum", False) for _ in running]
+    graph.sites += [OperationSite("sum", False) for _ in running]
     site[summed] = number + np.searchsorted(running, component[site[summed]])
     site[source[links]] = -1
     graph.negated, graph.target = summed[target] & (minus ^ flipped[target]), root[target]
@@ -124,7 +124,7 @@ def _separate_powers(graph: Graph) -> None:
     graph.sites += [graph.sites[kind // 4] for kind in distinct]
 
 
-def components(count: int, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def strong_components(count: int, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """For each vertex its strongly connected component, numbered so that no edge leads to a lower one."""
     from scipy.sparse import csgraph, csr_array
 

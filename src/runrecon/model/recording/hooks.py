@@ -13,37 +13,37 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from runrecon.model.recording import checking, effects, identity
-from runrecon.model.recording.catching import Handlers, managed  # noqa: F401
-from runrecon.model.recording.checking import attribute_read, defined, summands, used  # noqa: F401
+from runrecon.model.recording import introspection, side_effects, use_checks
+from runrecon.model.recording.exceptions import TryBlock, wrap_manager  # noqa: F401
 from runrecon.model.recording.flow import (  # noqa: F401
-    Call,
-    begin,
-    each,
-    end,
-    goes_on,
-    held,
-    hold,
-    negation,
-    outcome,
-    raises,
-    turn,
+    Activation,
+    conditional_begin,
+    conditional_else,
+    conditional_end,
+    logical_not,
+    loop_items,
+    short_circuit_begin,
+    short_circuit_end,
+    should_raise,
+    store_operand,
+    stored_operand,
 )
-from runrecon.model.recording.identity import get_attribute, identical, matched, usable  # noqa: F401
+from runrecon.model.recording.introspection import check_match, check_usable, get_attribute, identical  # noqa: F401
 from runrecon.model.recording.journal import (  # noqa: F401
-    advancing,
-    changing,
-    changing_attribute,
-    changing_global,
-    changing_item,
-    changing_nonlocal,
-    fresh,
-    looked_up,
+    before_advance,
+    before_attribute_change,
+    before_change,
+    before_global_change,
+    before_item_change,
+    before_lookup,
+    before_nonlocal_change,
+    mark_new,
 )
-from runrecon.model.recording.reaching import CONTAINERS, LIBRARIES, package_of
+from runrecon.model.recording.reachability import CONTAINERS, LIBRARIES, package_of
 from runrecon.model.recording.sources import rewritten_code
-from runrecon.model.recording.substitutes import SHALLOW, from_distribution, making, substitute
+from runrecon.model.recording.substitutes import SHALLOW, call_constructor, from_distribution, substitute
 from runrecon.model.recording.tape import HOOKS, Refusal, current
+from runrecon.model.recording.use_checks import check_attribute, check_defined, check_use, values_for_sum  # noqa: F401
 
 globals = builtins.globals  # A template may have a variable of this name.
 
@@ -68,59 +68,61 @@ class Replacement(NamedTuple):
 def callee(function: Any) -> Any:
     """Return what to call: the rewritten form of a user's function, or a library's in a form that takes symbols."""
     tape = current.tape
-    careful = tape.waiting or tape.stand_ins or tape.checked
+    careful = tape.waiting or tape.aliases or tape.checked
     if (known := tape.functions.get(id(function))) is None:
         kind = type(function)
         if kind is MethodType:
-            return from_distribution(function) or _bound(function)
+            return from_distribution(function) or _bound_method(function)
         if not tape.recording:
             return function
         if kind is BuiltinFunctionType and not isinstance(function.__self__, ModuleType | None):
-            return _method(function) if careful else function
+            return _builtin_method(function) if careful else function
         known = tape.functions[id(function)] = _replacement(function)
     return known.careful if careful else known.usual
 
 
-def _bound(method: MethodType) -> Any:
+def _bound_method(method: MethodType) -> Any:
     inner = callee(method.__func__)
     return method if inner is method.__func__ else MethodType(inner, method.__self__)
 
 
-def _method(method: Any) -> Any:
+def _builtin_method(method: Any) -> Any:
     """Return what to call, with care, for a method of a built-in type."""
     owner, name = method.__self__, method.__name__
     if isinstance(owner, np.ndarray) and name not in _CHANGING_ARRAYS and name != "copy":
-        return partial(effects.with_output, method)
+        return partial(side_effects.call_array_method, method)
     if not isinstance(owner, CONTAINERS):
         if owner is sys.stdout or owner is sys.stderr:
             return method
         if isinstance(owner, str) and name in ("format", "join"):
-            return partial(effects.as_text, method)
-        return partial(effects.unknown, method, method)
+            return partial(side_effects.call_text_method, method)
+        return partial(side_effects.call_unknown, method, method)
     if name == "copy":
-        return partial(making, method)
+        return partial(call_constructor, method)
     if name not in _READING_METHODS:
-        changing(owner)
+        before_change(owner)
     if name == "clear":
-        checking.cleared(owner)
+        use_checks.note_cleared(owner)
     if name in _STORING_METHODS:
-        return partial(effects.by_key, method) if current.tape.checked and isinstance(owner, dict) else method
-    careful = partial(effects.reading, method)
+        return (
+            partial(side_effects.call_with_key, method) if current.tape.checked and isinstance(owner, dict) else method
+        )
+    careful = partial(side_effects.call_read_only, method)
     return partial(_with_key, careful) if name == "sort" else careful
 
 
 def _replacement(function: Any) -> Replacement:
     tape = current.tape
     if any(function is known for known in _AS_THEY_ARE) or _is_output(function):
-        return Replacement(function, function, effects.printing if function is print else function)
+        return Replacement(function, function, side_effects.call_print if function is print else function)
     for original, found in SHALLOW.items():
         if function is original:
             return Replacement(function, found, found)
-    if (own := _as_users(function)) is not None:
+    if (own := _rewritten_callable(function)) is not None:
         return Replacement(function, own, own)
     wrapped = getattr(function, "__wrapped__", None) or getattr(function, "pyfunc", None)
     initial = function.__init__ if isinstance(function, type) else None  # type: ignore[misc]
-    tape.suspect |= function is defaultdict or any(map(effects.is_written_by_user, (wrapped, initial)))
+    tape.implicit_code |= function is defaultdict or any(map(side_effects.is_written_by_user, (wrapped, initial)))
     usual = substitute(function) or function
     package = package_of(function)
     if any(function is known for known in _CALLING):
@@ -128,8 +130,8 @@ def _replacement(function: Any) -> Replacement:
     elif function is sorted or function is min or function is max:
         usual = partial(_with_key, usual)
     if isinstance(function, np.ufunc) or (package in _READING_PACKAGES and not hasattr(function, "__objclass__")):
-        return Replacement(function, usual, partial(effects.reading, usual))
-    unknown = partial(effects.unknown, function, usual)  # Its arguments may bring the first need for care.
+        return Replacement(function, usual, partial(side_effects.call_read_only, usual))
+    unknown = partial(side_effects.call_unknown, function, usual)  # Its arguments may bring the first need for care.
     return Replacement(function, unknown, unknown)
 
 
@@ -138,37 +140,37 @@ def _is_output(function: Any) -> bool:
     return package_of(function) == logging.__name__ or (isinstance(function, type) and issubclass(function, Exception))
 
 
-def _as_users(function: Any) -> Any:
+def _rewritten_callable(function: Any) -> Any:
     """Return the form of a callable whose own code is rewritten, or None if it is a library's."""
     if type(function) is partial:
-        return partial(_called, function.func, *function.args, **function.keywords)
+        return partial(_call, function.func, *function.args, **function.keywords)
     if any(function is known for known in (locals, vars, dir, eval, exec)):
-        return partial(identity.in_callers_frame, function)
+        return partial(introspection.in_callers_frame, function)
     if type(function) is FunctionType:
         if hasattr(function, "registry") and hasattr(function, "dispatch"):
-            return partial(_dispatched, function)
-        return None if substitute(function) else _rewritten(function)
+            return partial(_call_dispatched, function)
+        return None if substitute(function) else _rewritten_function(function)
     if substitute(function):
         return None
     if type(function) is type and type(initial := function.__init__) is FunctionType:  # type: ignore[misc]
-        changed = _rewritten(initial) if function.__new__ is object.__new__ else None
-        return partial(_constructed, function, changed) if type(changed) is FunctionType else None
+        changed = _rewritten_function(initial) if function.__new__ is object.__new__ else None
+        return partial(_construct, function, changed) if type(changed) is FunctionType else None
     method = getattr(type(function), "__call__", None)  # noqa: B004
-    changed = _rewritten(method) if type(method) is FunctionType else None
+    changed = _rewritten_function(method) if type(method) is FunctionType else None
     return None if changed is None else MethodType(changed, function)
 
 
-def _called(function: Any, /, *arguments: Any, **options: Any) -> Any:
+def _call(function: Any, /, *arguments: Any, **options: Any) -> Any:
     return callee(function)(*arguments, **options)
 
 
-def _dispatched(function: Any, /, *arguments: Any, **options: Any) -> Any:
-    return _called(effects.dispatching(function, *arguments), *arguments, **options)
+def _call_dispatched(function: Any, /, *arguments: Any, **options: Any) -> Any:
+    return _call(side_effects.dispatch_target(function, *arguments), *arguments, **options)
 
 
 def _with_key(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
     if options.get("key") is not None:
-        options["key"] = partial(_called, options["key"])
+        options["key"] = partial(_call, options["key"])
     return function(*arguments, **options)
 
 
@@ -177,18 +179,18 @@ def _with_callbacks(function: Callable[..., Any], /, *arguments: Any, **options:
 
     def routed(value: Any) -> Any:
         is_function = type(value) in (FunctionType, MethodType, BuiltinFunctionType, partial)
-        return partial(_called, value) if is_function or any(value is known for known in _CONVERSIONS) else value
+        return partial(_call, value) if is_function or any(value is known for known in _CONVERSIONS) else value
 
     return function(*map(routed, arguments), **{name: routed(value) for name, value in options.items()})
 
 
-def _constructed(kind: type, initial: Any, /, *arguments: Any, **options: Any) -> Any:
-    made: Any = fresh(object.__new__(kind))
+def _construct(kind: type, initial: Any, /, *arguments: Any, **options: Any) -> Any:
+    made: Any = mark_new(object.__new__(kind))
     initial(made, *arguments, **options)
     return made
 
 
-def _rewritten(function: FunctionType) -> Any:
+def _rewritten_function(function: FunctionType) -> Any:
     """Return the rewritten form of a function, or None for a library's."""
     module, code = str(function.__globals__.get("__name__")), function.__code__
     package = module.partition(".")[0]
@@ -200,9 +202,9 @@ def _rewritten(function: FunctionType) -> Any:
     tape = current.tape
     if code not in tape.functions:
         tape.functions[code] = rewritten_code(function, tape.checked)
-        tape.suspect = tape.suspect or effects.is_suspect([function], tape.searched)
+        tape.implicit_code = tape.implicit_code or side_effects.has_implicit_code([function], tape.searched_namespaces)
     if (changed := tape.functions[code]) is None:
-        return partial(_as_written, function)
+        return partial(_call_as_written, function)
     cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
     function.__globals__[HOOKS] = sys.modules[__name__]
     closure = tuple(cells[name] for name in changed.co_freevars)
@@ -211,7 +213,7 @@ def _rewritten(function: FunctionType) -> Any:
     return result
 
 
-def _as_written(function: FunctionType, /, *arguments: Any, **options: Any) -> Any:
+def _call_as_written(function: FunctionType, /, *arguments: Any, **options: Any) -> Any:
     if current.tape.waiting:
         raise Refusal(
             f"{function.__name__}() is called in a branch on a parameter, but its source cannot be read. "

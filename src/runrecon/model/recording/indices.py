@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from runrecon.errors import InputError
-from runrecon.model.recording.catching import raises
 from runrecon.model.recording.cells import symbolic
+from runrecon.model.recording.exceptions import should_raise
 from runrecon.model.recording.symbols import NUMBERS, Symbol
 from runrecon.model.recording.tape import Refusal
 
@@ -30,11 +30,11 @@ def consecutive(labels: Any) -> range | None:
     return run if np.array_equal(values, run) else None
 
 
-def described(starts: tuple[int, ...], shape: tuple[int, ...]) -> str:
+def describe_indices(starts: tuple[int, ...], shape: tuple[int, ...]) -> str:
     return " by ".join(f"{first} to {first + length - 1}" for first, length in zip(starts, shape, strict=True))
 
 
-def whole(index: Any) -> int:
+def as_integer(index: Any) -> int:
     if type(index) is int:
         return index
     if isinstance(index, Symbol):
@@ -51,11 +51,11 @@ def offset(index: Any, first: int, length: int, axis: int = 0, ndim: int = 1) ->
 
     Under a test on a parameter that error is put off until the line is reached, and the offset is returned as it is.
     """
-    if not 0 <= (result := whole(index) - first) < length:
+    if not 0 <= (result := as_integer(index) - first) < length:
         which = f"axis {axis + 1}, which runs" if ndim > 1 else "this array, which runs"
         extent = f"from {first} to {first + length - 1}" if length else "over no indices"
         message = f"The index {result + first} is outside {which} {extent}."
-        if raises(InputError, message):
+        if should_raise(InputError, message):
             raise InputError(message)
     return result
 
@@ -141,18 +141,18 @@ def select_by_position(cells: np.ndarray, key: Any) -> Selection:
     for part in parts:
         if type(part) is Symbol:
             chosen[sum(type(earlier) is not int for earlier in basic)] = part
-        basic.append(_ALL if type(part) is Symbol else whole(part) if isinstance(part, NUMBERS) else part)
+        basic.append(_ALL if type(part) is Symbol else as_integer(part) if isinstance(part, NUMBERS) else part)
     view = cells[(*basic, ...)]
     symbols = {axis: index + view.shape[axis] * (index < 0) for axis, index in chosen.items()}
     return Selection(view, (0,) * view.ndim, (), symbols)
 
 
 def _as_range(part: slice, first: int, length: int) -> range:
-    step = 1 if part.step is None else whole(part.step)
+    step = 1 if part.step is None else as_integer(part.step)
     start, stop = (first, first + length) if step > 0 else (first + length - 1, first - 1)
-    if part.stop is not None and (stop := whole(part.stop)) < 0 <= first and step > 0:
+    if part.stop is not None and (stop := as_integer(part.stop)) < 0 <= first and step > 0:
         raise InputError(f"A slice cannot count back from the end, as {stop} would. Give the index itself.")
-    return range(start if part.start is None else whole(part.start), stop, step)
+    return range(start if part.start is None else as_integer(part.start), stop, step)
 
 
 def _plain_indices(part: Any) -> np.ndarray:

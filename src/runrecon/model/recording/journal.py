@@ -11,16 +11,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from runrecon.model.recording import checking
-from runrecon.model.recording.reaching import (
+from runrecon.model.recording import use_checks
+from runrecon.model.recording.reachability import (
     CONTAINERS,
     INERT,
     LIBRARIES,
     is_stateful,
+    iterator_sources,
     package_of,
     reachable,
     slots_of,
-    sources,
 )
 from runrecon.model.recording.symbols import Unusable
 from runrecon.model.recording.tape import Refusal, current, is_ours
@@ -29,7 +29,7 @@ MISSING = Unusable("This variable has no value on one side of a branch. Give it 
 _STORED = (MemberDescriptorType, GetSetDescriptorType)
 
 
-class Place(Protocol):
+class Location(Protocol):
     """Something that a branch can change: the part `key` of `owner`."""
 
     owner: Any
@@ -80,7 +80,7 @@ class Contents:
         return copy.copy(self.owner)
 
     def write(self, value: Any) -> None:
-        if same(self.owner, value):
+        if same_contents(self.owner, value):
             return
         if isinstance(self.owner, dict | set):
             self.owner.clear()
@@ -93,7 +93,7 @@ class Contents:
 
 
 @dataclass(eq=False, slots=True)
-class State:
+class OpaqueState:
     """An iterator or the like, which cannot be put back. To undo its use puts it in doubt, if it still exists."""
 
     owner: Any
@@ -107,7 +107,7 @@ class State:
         if self.owner is None:
             return
         if sys.getrefcount(self.owner) > 2:  # This place and the argument hold it.
-            checking.doubt(
+            use_checks.taint(
                 self.owner,
                 f"This iterator, random generator or buffer was used in line {self.line} under a test on a parameter, "
                 "so its state depends on that test. Put its values in a list beforehand, and loop over them all.",
@@ -116,34 +116,36 @@ class State:
         self.owner = None
 
 
-def same(a: Any, b: Any) -> bool:
+def same_contents(a: Any, b: Any) -> bool:
     """Whether two containers of one type hold the very same things, in the same order."""
     if isinstance(a, np.ndarray):
         return a.shape == b.shape and a.tobytes() == b.tobytes()
     if isinstance(a, set):
         return a == b
     if isinstance(a, dict):
-        return same(list(a), list(b)) and same(list(a.values()), list(b.values()))
+        return same_contents(list(a), list(b)) and same_contents(list(a.values()), list(b.values()))
     return len(a) == len(b) and all(map(operator.is_, a, b))
 
 
 @dataclass(eq=False, slots=True)
-class Entry:
+class JournalEntry:
     """One change. The entries form a tree, in which each path of the program is at one node."""
 
-    previous: "Entry | None"
+    previous: "JournalEntry | None"
     depth: int
-    place: Place
+    place: Location
     other: Any  # The value that the place does not hold now: the old one, or once undone the new one
 
 
-def note(place: Place) -> None:
+def log(place: Location) -> None:
     """Call before the place changes."""
     tape = current.tape
-    tape.journal = Entry(tape.journal, tape.journal.depth + 1 if tape.journal else 1, place, place.read())
+    tape.journal = JournalEntry(tape.journal, tape.journal.depth + 1 if tape.journal else 1, place, place.read())
 
 
-def between(a: Entry | None, b: Entry | None) -> tuple[list[Entry], list[Entry], Entry | None]:
+def diverging_entries(
+    a: JournalEntry | None, b: JournalEntry | None
+) -> tuple[list[JournalEntry], list[JournalEntry], JournalEntry | None]:
     """The entries from each back to where they part, and that point."""
     from_a, from_b = [], []
     while a is not b:
@@ -156,9 +158,9 @@ def between(a: Entry | None, b: Entry | None) -> tuple[list[Entry], list[Entry],
     return from_a, from_b, a
 
 
-def go_to(target: Entry | None) -> None:
+def restore(target: JournalEntry | None) -> None:
     tape = current.tape
-    undo, redo, _ = between(tape.journal, target)
+    undo, redo, _ = diverging_entries(tape.journal, target)
     for entry in undo + redo[::-1]:
         value, entry.other = entry.other, entry.place.read()
         entry.place.write(value)
@@ -168,87 +170,87 @@ def go_to(target: Entry | None) -> None:
 
 def new_epoch() -> None:
     current.tape.epoch = object()
-    current.tape.noted.clear()
+    current.tape.logged.clear()
 
 
-def fresh(value: Any) -> Any:
+def mark_new(value: Any) -> Any:
     """An object that was just made needs no journal, as no other path can see it."""
     if current.tape.waiting:
-        current.tape.noted.add(id(value))
+        current.tape.logged.add(id(value))
     return value
 
 
-def changing(value: Any) -> Any:
+def before_change(value: Any) -> Any:
     """Call before a list, dict, set or NumPy array changes. Anything else is let by."""
     tape = current.tape
-    if (tape.waiting or tape.stand_ins) and isinstance(value, CONTAINERS):
-        checking.changed(value)
-        _keep_contents(value)
+    if (tape.waiting or tape.aliases) and isinstance(value, CONTAINERS):
+        use_checks.note_changed(value)
+        _log_contents(value)
     return value
 
 
-def _keep_contents(value: Any) -> None:
+def _log_contents(value: Any) -> None:
     tape = current.tape
-    if tape.waiting and id(value) not in tape.noted and id(checking.storage(value)) not in tape.noted:
-        tape.noted.add(id(value))
+    if tape.waiting and id(value) not in tape.logged and id(use_checks.storage(value)) not in tape.logged:
+        tape.logged.add(id(value))
         if not isinstance(value, np.ndarray) or value.flags.writeable:
-            note(Contents(value, ours=is_ours(tape.frame.f_globals)))
+            log(Contents(value, ours=is_ours(tape.frame.f_globals)))
 
 
-def keep(values: Iterable[Any]) -> None:
+def log_all(values: Iterable[Any]) -> None:
     """Put in the journal whichever of these can change."""
     for value in values:
         if isinstance(value, CONTAINERS):
-            _keep_contents(value)
+            _log_contents(value)
         elif is_stateful(value):
-            advancing(value)
+            before_advance(value)
         elif type(value) not in INERT:
             for name in slots_of(value):
-                note(Attribute(value, name))
+                log(Attribute(value, name))
 
 
-def advancing(value: Any) -> Any:
+def before_advance(value: Any) -> Any:
     """Call before items are drawn from a value. Anything but an iterator or the like is let by."""
     tape = current.tape
     if tape.waiting and type(value) not in INERT and is_stateful(value):
         place = tape.stateful.get(id(value))
-        if place is None or id(place) not in tape.noted:
-            place = tape.stateful[id(value)] = place or State(value, tape.place()[1])
-            tape.noted.add(id(place))
+        if place is None or id(place) not in tape.logged:
+            place = tape.stateful[id(value)] = place or OpaqueState(value, tape.place()[1])
+            tape.logged.add(id(place))
             # Its sources go in first, so that they are undone once it has let go of them.
-            for source in sources(value):
-                advancing(source)
-            note(place)
+            for source in iterator_sources(value):
+                before_advance(source)
+            log(place)
     return value
 
 
-def looked_up(owner: Any) -> Any:
+def before_lookup(owner: Any) -> Any:
     """Call before a subscript, in a recording with checks. It can add a key to a defaultdict."""
     if isinstance(owner, dict) and hasattr(owner, "__missing__"):
-        _keep_contents(owner)
-    return checking.used(owner, checking.ITEM)
+        _log_contents(owner)
+    return use_checks.check_use(owner, use_checks.ITEM)
 
 
-def changing_item(owner: Any, in_place: bool = False) -> Any:
+def before_item_change(owner: Any, in_place: bool = False) -> Any:
     tape = current.tape
-    if not (tape.waiting or tape.stand_ins) or getattr(owner, "_keeps_journal", False):
+    if not (tape.waiting or tape.aliases) or getattr(owner, "_keeps_journal", False):
         return owner
     if isinstance(owner, CONTAINERS):
         if in_place and isinstance(owner, list | dict):
             for item in owner.values() if isinstance(owner, dict) else owner:
-                changing(item)
-        return changing(owner)
+                before_change(item)
+        return before_change(owner)
     if not isinstance(getattr(type(owner), "__setitem__", None), FunctionType) or package_of(type(owner)) in LIBRARIES:
         _refuse_in_branch(owner)
-    return _changing_anything_in(owner)
+    return _before_any_change(owner)
 
 
-def changing_attribute(owner: Any, name: str, in_place: bool = False) -> Any:
+def before_attribute_change(owner: Any, name: str, in_place: bool = False) -> Any:
     tape = current.tape
     if tape.one_sided and (id(owner), name) in tape.one_sided:
         if in_place:
-            checking.attribute_read(owner, name)
-        changing_global(tape.one_sided, (id(owner), name))
+            use_checks.check_attribute(owner, name)
+        before_global_change(tape.one_sided, (id(owner), name))
         tape.one_sided[id(owner), name] = True
     if tape.waiting:
         kind = type(owner)
@@ -257,20 +259,20 @@ def changing_attribute(owner: Any, name: str, in_place: bool = False) -> Any:
         descriptor = getattr(kind, name, None)
         computed = hasattr(descriptor, "__set__") and type(descriptor) not in _STORED
         if computed or type(kind.__setattr__) is FunctionType:
-            return _changing_anything_in(owner)
-        if id(owner) not in tape.noted or isinstance(owner, CONTAINERS):
-            note(Attribute(owner, name))
-    if in_place and (tape.waiting or tape.stand_ins):
-        changing(Attribute(owner, name).read())
+            return _before_any_change(owner)
+        if id(owner) not in tape.logged or isinstance(owner, CONTAINERS):
+            log(Attribute(owner, name))
+    if in_place and (tape.waiting or tape.aliases):
+        before_change(Attribute(owner, name).read())
     return owner
 
 
-def _changing_anything_in(owner: Any) -> Any:
+def _before_any_change(owner: Any) -> Any:
     found = list(reachable([owner]))
     for value in found:
-        checking.changed(value)
+        use_checks.note_changed(value)
     if current.tape.waiting:
-        keep(found)
+        log_all(found)
     return owner
 
 
@@ -281,11 +283,11 @@ def _refuse_in_branch(owner: Any) -> None:
         )
 
 
-def changing_global(namespace: dict[Any, Any], name: Any) -> None:
+def before_global_change(namespace: dict[Any, Any], name: Any) -> None:
     if current.tape.waiting:
-        note(Global(namespace, name))
+        log(Global(namespace, name))
 
 
-def changing_nonlocal(reader: Any) -> None:
+def before_nonlocal_change(reader: Any) -> None:
     cell: CellType = reader.__closure__[0]
-    changing_attribute(cell, "cell_contents")
+    before_attribute_change(cell, "cell_contents")

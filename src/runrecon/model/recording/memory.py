@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from runrecon.model.recording import cells as bulk
-from runrecon.model.recording import checking
-from runrecon.model.recording.journal import note
+from runrecon.model.recording import use_checks
+from runrecon.model.recording.journal import log
 from runrecon.model.recording.tape import Refusal, current
 
 
@@ -61,7 +61,7 @@ class Memory:
                 "Make a copy with runrecon.Indexed first."
             )
         self._store(places, cells)
-        checking.changed(self)
+        use_checks.note_changed(self)
         for other, link in self._linked():
             hit = np.flatnonzero(np.isin(link.own, places))
             while len(hit):  # One of their cells may be linked to several of ours.
@@ -69,15 +69,15 @@ class Memory:
                 now, hit = hit[first], np.delete(hit, first)
                 both = partial(bulk.by_element, "logical_and", np.logical_and)
                 same = reduce(both, (condition[now] for condition in link.conditions))
-                other._store(targets, bulk.selected(same, self.cells[link.own[now]], other.cells[targets]))
-                checking.changed(other)
+                other._store(targets, bulk.where(same, self.cells[link.own[now]], other.cells[targets]))
+                use_checks.note_changed(other)
 
     def link(self, own: np.ndarray, source: "Memory", theirs: np.ndarray, condition: Any) -> None:
         """Say that these cells of a new memory are those of the source, where the condition holds."""
         own, theirs, condition = (np.ravel(part) for part in np.broadcast_arrays(own, theirs, condition))
         links = [Link(own, weakref.ref(source), theirs, (condition,))]
         for other, link in source._linked():
-            ours, further = _matches(theirs, link.own)
+            ours, further = _equal_pairs(theirs, link.own)
             if other is not self and len(ours):
                 conditions = condition[ours], *(part[further] for part in link.conditions)
                 links.append(Link(own[ours], link.other, link.theirs[further], conditions))
@@ -87,7 +87,7 @@ class Memory:
                 linked.links += (Link(link.theirs, weakref.ref(self), link.own, link.conditions),)
                 self.shared = linked.shared = True
         self.mixed |= source.mixed
-        checking.follows(self, source)
+        use_checks.note_link(self, source)
 
     def is_linked(self, other: "Memory") -> bool:
         return any(link.other() is other for link in self.links)
@@ -100,12 +100,12 @@ class Memory:
 
     def _store(self, places: np.ndarray, cells: Any) -> None:
         if current.tape.waiting and self.born is not current.tape.epoch:
-            note(Elements(self, places.ravel()))
+            log(MemoryCells(self, places.ravel()))
         self.cells[places] = cells
 
 
 @dataclass(eq=False, slots=True)
-class Elements:
+class MemoryCells:
     """Some cells of a memory, as a place in the journal."""
 
     owner: Memory
@@ -118,7 +118,7 @@ class Elements:
         self.owner.cells[self.key] = value
 
 
-def _matches(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _equal_pairs(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return every i and j for which a[i] equals b[j]."""
     order = np.argsort(b, kind="stable")
     low, high = (np.searchsorted(b, a, side, order) for side in ("left", "right"))

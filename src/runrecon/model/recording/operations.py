@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy import special
 
@@ -15,7 +16,7 @@ TESTS = frozenset({
     "less", "less_equal", "greater", "greater_equal", "equal", "not_equal", "isnan", "isfinite", "isinf",
     "logical_and", "logical_or", "logical_xor", "logical_not",
 })  # fmt: skip
-STEPS = frozenset({"sign", "floor", "ceil", "trunc", "rint", "floor_divide"})
+STEP_FUNCTIONS = frozenset({"sign", "floor", "ceil", "trunc", "rint", "floor_divide"})
 BITWISE = frozenset({"bitwise_and", "bitwise_or", "bitwise_xor", "invert", "left_shift", "right_shift"})
 _NUMPY = (
     "add", "subtract", "multiply", "divide", "negative", "positive", "power", "square", "sqrt", "cbrt", "reciprocal",
@@ -30,28 +31,78 @@ _SCIPY = (
 
 
 @jax.custom_jvp
-def cut(x: Any) -> Any:
+def stop_first_derivative(x: Any) -> Any:
     """Cuts the first derivative that is taken, but not the derivative of that: ADMB differences its gradient."""
     return x
 
 
-cut.defjvp(lambda primals, tangents: (primals[0], jnp.zeros_like(tangents[0])))
+stop_first_derivative.defjvp(lambda primals, tangents: (primals[0], jnp.zeros_like(tangents[0])))
 
 
 def _on_integers(name: str, *operands: Any) -> Any:
     return getattr(jnp, name)(*(jnp.asarray(operand).astype(jnp.int64) for operand in operands))
 
 
-TRACED: dict[str, Callable[..., Any]] = {
-    **{name: getattr(jnp, name) for name in (*_NUMPY, *TESTS, *STEPS)},
+JAX_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(jnp, name) for name in (*_NUMPY, *TESTS, *STEP_FUNCTIONS)},
     **{name: getattr(special, name) for name in _SCIPY},
     **{name: partial(lax.integer_pow, y=power) for power, name in WHOLE_POWERS.items()},
     **{name: partial(_on_integers, name) for name in BITWISE},
     "psi": special.digamma,
     "select": lambda condition, a, b: lax.select(condition != 0, a, b),
-    "stop_gradient": cut,
+    "stop_gradient": stop_first_derivative,
 }
 
 # These turn no zero derivative into NaN, whatever their operands. All others are guarded inside a branch.
 _LINEAR = {"add", "subtract", "negative", "positive", "sum", "select", "stop_gradient", "input"}
-HARMLESS = TESTS | STEPS | BITWISE | _LINEAR
+UNGUARDED = TESTS | STEP_FUNCTIONS | BITWISE | _LINEAR
+
+
+Kind = frozenset[type]
+REAL: Kind = frozenset({float})
+WHOLE: Kind = frozenset({int})
+TRUTH: Kind = frozenset({bool})
+KINDS: dict[type, Kind] = {float: REAL, int: WHOLE, bool: TRUTH}
+
+_KEEP_WHOLE = frozenset({
+    "add", "subtract", "multiply", "floor_divide", "remainder", "fmod", "negative", "positive", "absolute", "square",
+    "sign", "minimum", "maximum", "fmin", "fmax", "stop_gradient", *BITWISE,
+    *(name for power, name in WHOLE_POWERS.items() if power >= 0),
+})  # fmt: skip
+_EXAMPLES = {float: (0.0, np.float64(0)), int: (0, np.int64(0)), bool: (False, np.False_)}
+
+
+def kind_of(value: Any) -> Kind:
+    """Return the kind of a number or a symbol, or that of an array's elements."""
+    if type(value) in KINDS:
+        return KINDS[type(value)]
+    if isinstance(value, list | tuple):
+        return KINDS[widest(frozenset().union(*map(kind_of, value)))]
+    if (dtype := getattr(value, "dtype", None)) is not None:
+        return {"b": TRUTH, "i": WHOLE, "u": WHOLE}.get(dtype.kind, REAL)
+    return WHOLE if isinstance(value, int) else getattr(value, "kind", REAL)
+
+
+def widest(kind: Kind) -> type:
+    """Return the type of an array that can hold values of this kind."""
+    if float in kind or not kind:
+        return float
+    return int if int in kind else bool
+
+
+def result_kind(operation: str, *operands: Kind) -> Kind:
+    """Return the kind that an operation gives on operands of these kinds."""
+    if operation in TESTS:
+        return TRUTH
+    if REAL in operands:
+        return REAL
+    if operation == "power":  # A negative exponent makes a float.
+        return WHOLE | REAL
+    if operation not in _KEEP_WHOLE:
+        return REAL
+    return WHOLE | REAL if any(float in kind for kind in operands) else WHOLE
+
+
+def example_numbers(kind: Kind) -> list[Any]:
+    """Return a plain number of each type, Python's or NumPy's, that a value of this kind may have."""
+    return [example for each in kind for example in _EXAMPLES[each]]

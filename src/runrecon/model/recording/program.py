@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from runrecon.model.recording.fetching import Fetch, Gather, Slice
-from runrecon.model.recording.operations import TRACED
+from runrecon.model.recording.gather import Fetch, Gather, Slice
+from runrecon.model.recording.operations import JAX_FUNCTIONS
 
 LITERALS, CONSTANTS, FIRST_INPUT = range(3)  # The first arrays
 ONE, ZERO = range(2)  # Among the literals
@@ -34,11 +34,11 @@ class Kernel(NamedTuple):
             # A lane that is not reached computes on ones, so that no NaN of its own gets into a derivative.
             reached, ones = lax.ne(operands.pop(), 0.0), lax.full((self.lanes,), 1.0, np.float64)
             operands = [lax.select(reached, x, ones) for x in operands]
-        result = TRACED[self.operation](*operands)
+        result = JAX_FUNCTIONS[self.operation](*operands)
         return result if result.dtype == np.float64 else lax.convert_element_type(result, np.float64)
 
 
-class Whole(NamedTuple):
+class VectorStage(NamedTuple):
     kernel: Kernel
     operands: tuple[Fetch, ...]
 
@@ -46,7 +46,7 @@ class Whole(NamedTuple):
         return [self.kernel([fetch(arrays) for fetch in self.operands])]
 
 
-class Feed(NamedTuple):
+class ScanOperand(NamedTuple):
     """An operand in a scan.
 
     Attributes:
@@ -62,27 +62,27 @@ class Feed(NamedTuple):
     mask: np.ndarray | None = None
 
 
-class Member(NamedTuple):
+class ScanGroup(NamedTuple):
     """A group in a scan. Its results of the last few steps are carried, in a `window` of that many values.
 
     If some are needed much later, `refill` says by step what the window takes from the results and itself.
     """
 
     kernel: Kernel
-    operands: tuple[Feed, ...]
+    operands: tuple[ScanOperand, ...]
     window: int
     refill: np.ndarray | None
     kept: bool  # Something after the scan uses it.
 
 
-class Scan(NamedTuple):
+class ScanStage(NamedTuple):
     """A step's arrays are, for each member, its results and then its window."""
 
     steps: int
-    members: tuple[Member, ...]
+    members: tuple[ScanGroup, ...]
 
     def __call__(self, arrays: Sequence[Any]) -> list[Any]:
-        def by_step(feed: Feed) -> Any:
+        def by_step(feed: ScanOperand) -> Any:
             outer = jnp.reshape(feed.outer(arrays), (self.steps, -1)) if feed.outer.pieces else None
             return outer, feed.table, feed.mask
 
@@ -109,8 +109,8 @@ class Scan(NamedTuple):
         return carried, kept
 
 
-class Program(NamedTuple):
-    stages: tuple[Whole | Scan, ...]
+class ArrayProgram(NamedTuple):
+    stages: tuple[VectorStage | ScanStage, ...]
     results: tuple[Fetch, ...]
 
     def __call__(self, constants: Any, inputs: Sequence[Any]) -> list[Any]:

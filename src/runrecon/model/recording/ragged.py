@@ -9,7 +9,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from runrecon.errors import InputError
 from runrecon.model.recording.arrays import Indexed, wrap
-from runrecon.model.recording.indices import offset, whole
+from runrecon.model.recording.indices import as_integer, offset
 
 
 class Ragged(NDArrayOperatorsMixin):
@@ -24,7 +24,7 @@ class Ragged(NDArrayOperatorsMixin):
     _keeps_journal = True
 
     def __init__(self, rows: Iterable[Any], first: int = 1) -> None:
-        self.rows, self.first = list(rows), whole(first)
+        self.rows, self.first = list(rows), as_integer(first)
         if not all(isinstance(row, Indexed | Ragged) for row in self.rows):
             raise InputError("Each row of a Ragged array must be an Indexed array, or another Ragged one.")
 
@@ -66,7 +66,7 @@ class Ragged(NDArrayOperatorsMixin):
             return row[rest[0] if len(rest) == 1 else tuple(rest)] if rest else row
         if rest or head.step not in (None, 1):
             raise InputError("A Ragged array has no columns. Take its rows one at a time.")
-        start = self.first if head.start is None else whole(head.start)
+        start = self.first if head.start is None else as_integer(head.start)
         return Ragged(map(self.__getitem__, range(start, self.last + 1 if head.stop is None else head.stop)), start)
 
     def __setitem__(self, key: Any, value: Any) -> None:

@@ -14,21 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from runrecon.errors import InputError
-from runrecon.model.recording import checking, effects
-from runrecon.model.recording.applying import Applied
-from runrecon.model.recording.arguments import Observed, as_seen
-from runrecon.model.recording.arrays import Indexed, cells_of
+from runrecon.model.observations import Observations
+from runrecon.model.recording import side_effects, use_checks
+from runrecon.model.recording.arrays import Indexed, cells_of, wrap
 from runrecon.model.recording.graph import graph_of
 from runrecon.model.recording.hooks import callee
-from runrecon.model.recording.kinds import WHOLE
+from runrecon.model.recording.indices import consecutive
+from runrecon.model.recording.jax_calls import FlatFunction
 from runrecon.model.recording.lowering import lower
+from runrecon.model.recording.operations import WHOLE
 from runrecon.model.recording.phases import Phases, Schedule
-from runrecon.model.recording.program import Program
+from runrecon.model.recording.program import ArrayProgram
 from runrecon.model.recording.ragged import Ragged
 from runrecon.model.recording.scheduling import schedule
 from runrecon.model.recording.symbols import SCALARS, Symbol, Unusable
 from runrecon.model.recording.tape import Refusal, Tape, using
 from runrecon.model.state import State
+from runrecon.model.values import Axes, Values
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Result:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan:
+class RecordedFunction:
     """All of a recording but its numbers. Two are equal if they compute the same from the same numbers.
 
     Attributes:
@@ -53,7 +55,7 @@ class Plan:
 
     function: Callable[..., Any]
     digest: str
-    program: Program
+    program: ArrayProgram
     unknown: tuple[bool, ...]
     given_shapes: tuple[tuple[int, ...], ...]
     schedule: Schedule | None
@@ -63,7 +65,7 @@ class Plan:
     longest_while: int
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Plan) and (self.function, self.digest) == (other.function, other.digest)
+        return isinstance(other, RecordedFunction) and (self.function, self.digest) == (other.function, other.digest)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -97,7 +99,7 @@ class Plan:
 class Recording(eqx.Module):
     """`basis` holds the numbers that were taken as given, and `constants` what the function made of them."""
 
-    plan: Plan = eqx.field(static=True)
+    plan: RecordedFunction = eqx.field(static=True)
     constants: Any
     basis: Any
 
@@ -107,18 +109,20 @@ def record(marked: Callable[..., Any], arguments: Any, unknown: tuple[bool, ...]
     leaves = jax.tree.leaves(arguments)
     tape, inputs, example, results, failed = taped(marked.__wrapped__, arguments, unknown, phases)  # type: ignore[attr-defined]
     graph = graph_of(tape, np.concatenate([*results, failed], axis=None))
-    stages = schedule(graph, np.array(tape.ticks, np.int64).reshape(-1, 2) - [tape.origin, 0])
+    stages = schedule(graph, np.array(tape.loop_marks, np.int64).reshape(-1, 2) - [tape.origin, 0])
     nodes = [cells.imag.astype(np.int64).ravel() - tape.origin for cells in inputs]
     program, constants = lower(graph, stages, nodes, [*(result.size for result in results), failed.size])
     sizes, result_shapes = tuple(map(np.shape, leaves)), tuple(result.shape for result in results)
     layout = repr(jax.tree.flatten(example))
-    digest = hashlib.sha256(b"".join(_described((program, unknown, sizes, layout, result_shapes)))).hexdigest()
+    digest = hashlib.sha256(b"".join(_digest_parts((program, unknown, sizes, layout, result_shapes)))).hexdigest()
     failures = tuple(failure.message for failure in tape.failures.values())
-    plan = Plan(marked, digest, program, unknown, sizes, phases, example, result_shapes, failures, tape.longest_while)
+    plan = RecordedFunction(
+        marked, digest, program, unknown, sizes, phases, example, result_shapes, failures, tape.longest_while
+    )
     return Recording(plan, constants, basis_of(np, leaves, unknown))
 
 
-class Taped(NamedTuple):
+class TapeRun(NamedTuple):
     """A finished run. All but `example`, which is as in a `Plan`, are cells."""
 
     tape: Tape
@@ -128,7 +132,7 @@ class Taped(NamedTuple):
     failed: np.ndarray
 
 
-def taped(function: Callable[..., Any], arguments: Any, unknown: tuple[bool, ...], phases: Schedule | None) -> Taped:
+def taped(function: Callable[..., Any], arguments: Any, unknown: tuple[bool, ...], phases: Schedule | None) -> TapeRun:
     """Run a function on symbols, and once more with checks if it does anything that needs them."""
     tape = Tape(recording=True)
     try:
@@ -141,8 +145,8 @@ def taped(function: Callable[..., Any], arguments: Any, unknown: tuple[bool, ...
             return run
     again = Tape(recording=True, checked=True)
     outer = sys.gettrace()
-    if tape.suspect:
-        again.tracers = effects.watch, outer
+    if tape.implicit_code:
+        again.tracers = side_effects.trace_implicit_call, outer
     try:
         return _run(again, function, arguments, unknown, phases)
     finally:
@@ -150,32 +154,34 @@ def taped(function: Callable[..., Any], arguments: Any, unknown: tuple[bool, ...
             sys.settrace(outer)
 
 
-def _run(tape: Tape, function: Any, arguments: Any, unknown: tuple[bool, ...], phases: Schedule | None) -> Taped:
+def _run(tape: Tape, function: Any, arguments: Any, unknown: tuple[bool, ...], phases: Schedule | None) -> TapeRun:
     leaves, structure = jax.tree.flatten(arguments)
-    tape.suspect = effects.is_suspect(leaves, tape.searched)
+    tape.implicit_code = side_effects.has_implicit_code(leaves, tape.searched_namespaces)
     with using(tape), np.errstate(all="ignore"), jax.enable_x64(True), jax.ensure_compile_time_eval():
         shapes = [(), *(np.shape(leaf) for leaf, varies in zip(leaves, unknown, strict=True) if varies)]
-        inputs = [tape.many("input", np.empty((math.prod(shape), 0), complex)).reshape(shape) for shape in shapes]
+        inputs = [
+            tape.record_many("input", np.empty((math.prod(shape), 0), complex)).reshape(shape) for shape in shapes
+        ]
         tape.phases = phases and Phases.of(phases, Symbol(inputs[0].item(), WHOLE) if any(unknown) else None)
         each = iter(inputs[1:])
         given = [next(each).copy() if varies else leaf for leaf, varies in zip(leaves, unknown, strict=True)]
-        positional, keywords = as_seen(jax.tree.unflatten(structure, given))
-        returned = _called(tape, function, positional, keywords)
-        checking.check_results(returned)
-        example, results = _taken_apart(returned)
+        positional, keywords = wrap_arguments(jax.tree.unflatten(structure, given))
+        returned = _call_template(tape, function, positional, keywords)
+        use_checks.check_results(returned)
+        example, results = _split_results(returned)
         conditions = [np.array([failure.conditions], complex) for failure in tape.failures.values()]
-        failed = [tape.many("sum", cells, tag=number) for number, cells in enumerate(conditions)]
-    return Taped(tape, inputs, example, results, np.concatenate(failed) if failed else np.zeros(1, complex))
+        failed = [tape.record_many("sum", cells, tag=number) for number, cells in enumerate(conditions)]
+    return TapeRun(tape, inputs, example, results, np.concatenate(failed) if failed else np.zeros(1, complex))
 
 
-def _called(tape: Tape, function: Any, positional: Any, keywords: Any) -> Any:
+def _call_template(tape: Tape, function: Any, positional: Any, keywords: Any) -> Any:
     """Return what the function returns. Raise the first refusal, even if the function caught it."""
     try:
         returned = callee(function)(*positional, **keywords)
     except Exception as error:
         first = next(filter(Refusal.reached_template, tape.refusals), error)
-        if first is error and tape.doomed:
-            message = f"{error} That follows from {tape.doomed_by}"
+        if first is error and tape.path_failed:
+            message = f"{error} That follows from {tape.path_failure}"
             raise InputError(message).with_traceback(error.__traceback__) from None
         raise first from first.__cause__
     for refusal in filter(Refusal.reached_template, tape.refusals):
@@ -192,11 +198,11 @@ def basis_of(xp: Any, leaves: Sequence[Any], unknown: Sequence[bool]) -> Any:
     )
 
 
-def _taken_apart(returned: Any) -> tuple[Any, list[np.ndarray]]:
+def _split_results(returned: Any) -> tuple[Any, list[np.ndarray]]:
     results: list[np.ndarray] = []
 
     def taken(node: Any) -> Any:
-        if isinstance(node, Observed):
+        if isinstance(node, RecordedObservations):
             return Result(node.number, observations=True)
         if isinstance(node, int) or not isinstance(node, (*SCALARS, Indexed, Ragged, Unusable, np.ndarray, jax.Array)):
             return node
@@ -204,18 +210,85 @@ def _taken_apart(returned: Any) -> tuple[Any, list[np.ndarray]]:
         return Result(len(results) - 1)
 
     keys, tree = (list(returned), list(returned.values())) if isinstance(returned, Mapping) else (None, returned)
-    return (keys, jax.tree.map(taken, tree, is_leaf=lambda x: isinstance(x, Observed | Indexed | Ragged))), results
+    return (
+        keys,
+        jax.tree.map(taken, tree, is_leaf=lambda x: isinstance(x, RecordedObservations | Indexed | Ragged)),
+    ), results
 
 
-def _described(part: Any) -> Iterator[bytes]:
+def _digest_parts(part: Any) -> Iterator[bytes]:
     if isinstance(part, tuple):
         yield f"{type(part).__name__} {len(part)}(".encode()
         for item in part:
-            yield from _described(item)
+            yield from _digest_parts(item)
     elif isinstance(part, np.ndarray):
         yield f"{part.dtype} {part.shape}".encode() + part.tobytes()
-    elif isinstance(part, Applied):
+    elif isinstance(part, FlatFunction):
         state = State(part.function)
         yield repr((state.digest if state.whole else id(part.function), part.structure, part.leaves)).encode()
     else:
         yield f"{part!r},".encode()
+
+
+class RecordedValues:
+    """Parameters or controls, as `Values` gives them but quicker."""
+
+    def __init__(self, values: Values) -> None:
+        blocks = {name: _wrap_labelled(x, axes) for (name, axes), x in zip(values._layout, values._arrays, strict=True)}
+        vars(self).update(blocks, _values=Values(values._layout, tuple(blocks.values())))
+
+    def __getitem__(self, key: str) -> Any:
+        return vars(self)[key] if key in vars(self) else self._values[key]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._values, name)
+
+
+class RecordedObservations(Observations):
+    """The `number`th block of observations among the arguments. What derives from it is recorded once."""
+
+    derived: tuple[Any, Any]
+    number: int = eqx.field(static=True)
+
+    def __init__(self, block: Observations, number: int) -> None:
+        self.values, self.weights = (_wrap_labelled(x, (block.rows, ())) for x in (block.values, block.weights))
+        self.rows, self.projects, self.details, self.number = block.rows, block.projects, block.details, number
+        self.derived = (used := self.weights > 0), np.where(used, self.values, 0.0)
+        for array in self.values, self.weights, *self.derived:
+            cells_of(array).flags.writeable = False
+
+    @property
+    def used(self) -> Any:
+        return self.derived[0]
+
+    @property
+    def filled(self) -> Any:
+        return self.derived[1]
+
+
+def wrap_arguments(arguments: Any) -> Any:
+    """From arguments whose leaves are plain, or cells where they are unknown. Every array is a new copy."""
+    blocks = iter(range(2**62))
+
+    def seen(node: Any) -> Any:
+        if isinstance(node, Values):
+            return RecordedValues(node)
+        if isinstance(node, Observations):
+            return RecordedObservations(node, next(blocks))
+        if isinstance(node, Indexed):
+            return node.copy()
+        if not isinstance(node, np.ndarray):
+            return node
+        if node.dtype == complex:
+            return wrap(node)
+        return node.copy() if node.ndim else node[()] if node.dtype.kind == "f" else node.item()
+
+    return jax.tree.map(seen, arguments, is_leaf=lambda node: isinstance(node, Values | Observations | Indexed))
+
+
+def _wrap_labelled(array: Any, axes: Axes) -> Any:
+    """An axis is indexed by its labels if those are consecutive whole numbers, and otherwise from 0."""
+    runs = [consecutive(labels) for labels in axes[: np.ndim(array)]]
+    return wrap(np.array(array, complex), tuple(run.start if run else 0 for run in runs))

@@ -9,27 +9,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from runrecon.model.recording.carrying import RECENT
-from runrecon.model.recording.graph import CONSTANT, Graph, components
+from runrecon.model.recording.graph import CONSTANT, Graph, strong_components
+
+RECENT = 8  # A scan shifts a result along if it is needed at most this many steps later.
 
 # Costs, in units of one operand of one node. That of a group is its compiling, spread over the gradients of a fit.
-GROUP = 4000
-SCAN = 3 * GROUP
-GROUP_IN_SCAN = 6000
-STEP = 25  # For each group
+GROUP_COST = 4000
+SCAN_COST = 3 * GROUP_COST
+GROUP_IN_SCAN_COST = 6000
+STEP_COST = 25  # For each group
 IRREGULAR = 1.5  # The factor for steps that do not follow a loop, and so need tables of indices
 
 
-class Rolled(NamedTuple):
+class ScanSteps(NamedTuple):
     """For each group, in order, its nodes by step and lane. 0 fills the lanes that a step leaves empty."""
 
     groups: list[np.ndarray]
 
 
-Stage = np.ndarray | Rolled
+Stage = np.ndarray | ScanSteps
 
 
-class _Part(NamedTuple):
+class _Subgraph(NamedTuple):
     """Some nodes in increasing order, and the edges among them as positions, in order of their targets."""
 
     nodes: np.ndarray
@@ -37,7 +38,7 @@ class _Part(NamedTuple):
     source: np.ndarray
     target: np.ndarray
 
-    def with_edges(self, kept: np.ndarray) -> "_Part":
+    def with_edges(self, kept: np.ndarray) -> "_Subgraph":
         return self._replace(source=self.source[kept], target=self.target[kept])
 
 
@@ -46,7 +47,7 @@ def schedule(graph: Graph, ticks: np.ndarray) -> list[Stage]:
     computed = (graph.site >= 0) & ~graph.of("input")
     nodes, position, source = np.flatnonzero(computed), np.cumsum(computed) - 1, graph.owner[graph.source]
     kept = (source != CONSTANT) & computed[source] & computed[graph.target]
-    whole = _Part(nodes, graph.site[nodes], position[source[kept]], position[graph.target[kept]])
+    whole = _Subgraph(nodes, graph.site[nodes], position[source[kept]], position[graph.target[kept]])
     depths = [ticks[ticks[:, 1] == depth, 0] for depth in np.unique(ticks[:, 1])]
     return _Scheduler(graph.arity() + 1, depths).stages(whole)[0] if len(nodes) else []
 
@@ -55,60 +56,64 @@ class _Scheduler(NamedTuple):
     work: np.ndarray  # By node
     ticks: list[np.ndarray]  # By depth
 
-    def stages(self, part: _Part) -> tuple[list[Stage], float]:
-        labels = numbered(part.labels)
-        component = components(labels.max() + 1, labels[part.source], labels[part.target])[labels]
+    def stages(self, part: _Subgraph) -> tuple[list[Stage], float]:
+        labels = number_by_appearance(part.labels)
+        component = strong_components(labels.max() + 1, labels[part.source], labels[part.target])[labels]
         inner = part.with_edges(component[part.source] == component[part.target])
         count, position = component.max() + 1, np.empty(len(labels), np.int64)
         stages: list[Stage] = []
         cost = 0.0
-        for members, edges in zip(split(component, count), split(component[inner.target], count), strict=True):
+        for members, edges in zip(
+            positions_by_number(component, count), positions_by_number(component[inner.target], count), strict=True
+        ):
             nodes = part.nodes[members]
             if len(edges):
                 position[members] = np.arange(len(members))
-                cycle = _Part(nodes, labels[members], position[inner.source[edges]], position[inner.target[edges]])
+                cycle = _Subgraph(nodes, labels[members], position[inner.source[edges]], position[inner.target[edges]])
                 found, more = self.cyclic(cycle)
             else:
-                found, more = [nodes], GROUP + self.work[nodes].sum()
+                found, more = [nodes], GROUP_COST + self.work[nodes].sum()
             stages += found
             cost += more
         return stages, cost
 
-    def cyclic(self, part: _Part) -> tuple[list[Stage], float]:
-        labels, passes = numbered(part.labels), self.passes(part)
+    def cyclic(self, part: _Subgraph) -> tuple[list[Stage], float]:
+        labels, passes = number_by_appearance(part.labels), self.passes(part)
         within = part if passes is None else part.with_edges(passes[part.source] == passes[part.target])
         # Groups go in the order that a pass needs them, which a first pass that skips some would not show.
-        component = components(labels.max() + 1, labels[within.source], labels[within.target])[labels]
-        order = ranked(component, labels)
-        early = _levels(part, order)
+        component = strong_components(labels.max() + 1, labels[within.source], labels[within.target])[labels]
+        order = lexical_rank(component, labels)
+        early = _earliest_steps(part, order)
         if passes is not None and early.max() > 2 * passes.max():
             # In an inner loop it is likewise the last pass that may show the order.
-            backward = numbered(labels[::-1])[::-1]
-            other = ranked(component, backward.max() - backward)
-            order, early = min((order, early), (other, _levels(part, other)), key=lambda pair: pair[1].max())
-        written_out = ranked(early, order)
+            backward = number_by_appearance(labels[::-1])[::-1]
+            other = lexical_rank(component, backward.max() - backward)
+            order, early = min((order, early), (other, _earliest_steps(part, other)), key=lambda pair: pair[1].max())
+        written_out = lexical_rank(early, order)
         work = self.work[part.nodes].sum()
         costs = {
-            "written out": (written_out.max() + 1) * GROUP + work,
+            "written out": (written_out.max() + 1) * GROUP_COST + work,
             "early": self.cost(part, order, early, IRREGULAR),
         }
         if passes is not None:
             tangled = within.with_edges(component[within.source] == component[within.target])
-            groups = ranked(component, _levels(tangled, order), order)
+            groups = lexical_rank(component, _earliest_steps(tangled, order), order)
             costs["passes"] = self.cost(part, groups, passes, 1.0)
-            each = ranked(passes, order)
-            if (each.max() + 1) * GROUP + work < min(costs.values()):
+            each = lexical_rank(passes, order)
+            if (each.max() + 1) * GROUP_COST + work < min(costs.values()):
                 stages, cost = self.stages(part._replace(labels=each))
                 if cost < min(costs.values()):
                     return stages, cost
         best = min(costs, key=costs.__getitem__)
         if best == "written out":
-            return [part.nodes[members] for members in split(written_out, written_out.max() + 1)], costs[best]
+            return [part.nodes[members] for members in positions_by_number(written_out, written_out.max() + 1)], costs[
+                best
+            ]
         if best == "early" or passes is None:
-            return [_rolled(part.nodes, order, early)], costs[best]
-        return [_rolled(part.nodes, groups, passes)], costs[best]
+            return [_scan_steps(part.nodes, order, early)], costs[best]
+        return [_scan_steps(part.nodes, groups, passes)], costs[best]
 
-    def passes(self, part: _Part) -> np.ndarray | None:
+    def passes(self, part: _Subgraph) -> np.ndarray | None:
         """Each node's pass of the outermost loop that carries a dependence. Independent runs of it go side by side."""
         outer = np.zeros(len(part.nodes), np.int64)
         for ticks in self.ticks:
@@ -119,7 +124,7 @@ class _Scheduler(NamedTuple):
             outer = passes
         return None
 
-    def cost(self, part: _Part, groups: np.ndarray, steps: np.ndarray, factor: float) -> float:
+    def cost(self, part: _Subgraph, groups: np.ndarray, steps: np.ndarray, factor: float) -> float:
         count, length = groups.max() + 1, steps.max() + 1
         cells, lanes = np.unique(groups * length + steps, return_counts=True)
         width, work, lag = np.zeros((3, count), np.int64)
@@ -128,10 +133,14 @@ class _Scheduler(NamedTuple):
         lags, held = steps[part.target] - steps[part.source], np.zeros(len(steps), np.int64)
         np.maximum.at(lag, groups[part.source], np.minimum(lags, RECENT))
         np.maximum.at(held, part.source, lags * (lags > RECENT))
-        return SCAN + count * GROUP_IN_SCAN + factor * (length * np.sum(STEP + width * (work + lag)) + 2 * held.sum())
+        return (
+            SCAN_COST
+            + count * GROUP_IN_SCAN_COST
+            + factor * (length * np.sum(STEP_COST + width * (work + lag)) + 2 * held.sum())
+        )
 
 
-def _levels(part: _Part, order: np.ndarray) -> np.ndarray:
+def _earliest_steps(part: _Subgraph, order: np.ndarray) -> np.ndarray:
     """The earliest step for each node, when within a step the groups run in this order."""
     levels, later = [0] * len(part.nodes), order[part.source] >= order[part.target]
     for source, target, delay in zip(part.source.tolist(), part.target.tolist(), later.tolist(), strict=True):
@@ -140,24 +149,24 @@ def _levels(part: _Part, order: np.ndarray) -> np.ndarray:
     return np.array(levels)
 
 
-def _rolled(nodes: np.ndarray, groups: np.ndarray, steps: np.ndarray) -> Rolled:
+def _scan_steps(nodes: np.ndarray, groups: np.ndarray, steps: np.ndarray) -> ScanSteps:
     tables, length = [], steps.max() + 1
-    for members in split(groups, groups.max() + 1):
+    for members in positions_by_number(groups, groups.max() + 1):
         members = members[np.argsort(steps[members], kind="stable")]
         own = steps[members]
         lanes = np.arange(len(own)) - np.searchsorted(own, own)
         tables.append(np.zeros((length, lanes.max() + 1), np.int64))
         tables[-1][own, lanes] = nodes[members]
-    return Rolled(tables)
+    return ScanSteps(tables)
 
 
-def numbered(keys: np.ndarray) -> np.ndarray:
+def number_by_appearance(keys: np.ndarray) -> np.ndarray:
     """From 0, in order of first appearance."""
     _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[numbers]
 
 
-def ranked(*keys: np.ndarray) -> np.ndarray:
+def lexical_rank(*keys: np.ndarray) -> np.ndarray:
     """From 0, in the order of the first key, then of the next."""
     ranks = keys[0]
     for key in keys[1:]:
@@ -165,6 +174,6 @@ def ranked(*keys: np.ndarray) -> np.ndarray:
     return ranks
 
 
-def split(numbers: np.ndarray, count: int) -> list[np.ndarray]:
+def positions_by_number(numbers: np.ndarray, count: int) -> list[np.ndarray]:
     """The positions that hold each number."""
     return np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers, minlength=count))[:-1])

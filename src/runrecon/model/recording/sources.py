@@ -8,7 +8,7 @@ from functools import lru_cache
 from types import CodeType, FunctionType
 from typing import Any
 
-from runrecon.model.recording.rewriting import NONLOCAL_READER, rewritten
+from runrecon.model.recording.rewrite_statements import NONLOCAL_READER, rewritten
 from runrecon.model.recording.tape import is_ours
 
 remembered: dict[str, str] = {}  # Sources that came with a function from another process, by file name
@@ -27,8 +27,8 @@ def rewritten_code(function: FunctionType, checked: bool) -> CodeType | None:
     for source in _candidates(function):
         for apart in False, True:
             codes = _codes(source, code.co_filename, apart, ours, checked and not ours)
-            for original, changed in codes.get(_place(code), ()):
-                if code is changed or _meaning(original) == _meaning(code):
+            for original, changed in codes.get(_code_key(code), ()):
+                if code is changed or _comparable(original) == _comparable(code):
                     return changed
     return None
 
@@ -50,10 +50,10 @@ def _codes(
         try:
             module = ast.parse(source)
             parts = [ast.Module([statement], []) for statement in module.body] if apart else [module]
-            originals = _by_place([compile(part, name, "exec", dont_inherit=True) for part in parts])
+            originals = _index_codes([compile(part, name, "exec", dont_inherit=True) for part in parts])
         except (SyntaxError, ValueError):
             return {}
-        changed = _by_place([compile(rewritten(module, ours, checked), name, "exec", dont_inherit=True)])
+        changed = _index_codes([compile(rewritten(module, ours, checked), name, "exec", dont_inherit=True)])
     return {
         place: list(zip(codes, changed[place], strict=True))
         for place, codes in originals.items()
@@ -61,22 +61,22 @@ def _codes(
     }
 
 
-def _by_place(codes: list[CodeType]) -> dict[Any, list[CodeType]]:
+def _index_codes(codes: list[CodeType]) -> dict[Any, list[CodeType]]:
     found: dict[Any, list[CodeType]] = {}
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
         if NONLOCAL_READER not in code.co_varnames:
-            found.setdefault(_place(code), []).append(code)
+            found.setdefault(_code_key(code), []).append(code)
     for alike in found.values():
         if len(alike) > 1:  # Lambdas on one line, whose order among the constants the rewriting may change
             alike.sort(key=lambda code: max((line or 0, column or 0) for line, _, column, _ in code.co_positions()))
     return found
 
 
-def _place(code: CodeType) -> tuple[str, int]:
+def _code_key(code: CodeType) -> tuple[str, int]:
     return code.co_qualname, code.co_firstlineno
 
 
-def _meaning(code: CodeType) -> Any:
-    constants = [_meaning(item) if isinstance(item, CodeType) else (type(item), item) for item in code.co_consts]
+def _comparable(code: CodeType) -> Any:
+    constants = [_comparable(item) if isinstance(item, CodeType) else (type(item), item) for item in code.co_consts]
     return code.co_code, code.co_names, code.co_varnames, code.co_freevars, constants

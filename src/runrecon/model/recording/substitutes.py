@@ -13,19 +13,17 @@ import numpy as np
 
 from runrecon.model.likelihood import safe_log
 from runrecon.model.quantities import Quantity
-from runrecon.model.recording import checking, flow, identity
-from runrecon.model.recording.applying import apply, is_recorded
+from runrecon.model.recording import flow, introspection, use_checks
 from runrecon.model.recording.arrays import Indexed, by_position, cells_of, has_indices, type_of, wrap
-from runrecon.model.recording.catching import may_raise
+from runrecon.model.recording.branches import merge
 from runrecon.model.recording.cells import symbolic
+from runrecon.model.recording.exceptions import refuse_if_caught
 from runrecon.model.recording.functions import HANDLED, JOINING, as_on_plain_numbers
-from runrecon.model.recording.journal import advancing, changing, changing_attribute, fresh
-from runrecon.model.recording.kinds import REAL, TRUTH, WHOLE, Kind
-from runrecon.model.recording.merging import chosen
-from runrecon.model.recording.operations import TESTS, TRACED
+from runrecon.model.recording.jax_calls import apply, defer_term, is_recorded, makes_a_term, recorded_quantity
+from runrecon.model.recording.journal import before_advance, before_attribute_change, before_change, mark_new
+from runrecon.model.recording.operations import JAX_FUNCTIONS, REAL, TESTS, TRUTH, WHOLE, Kind
 from runrecon.model.recording.symbols import Symbol, cell_of
 from runrecon.model.recording.tape import Refusal, current
-from runrecon.model.recording.terms import makes_a_term, quantity, stated
 
 _JAX_MATH = tuple(f"jax.{inner}{name}" for inner in ("", "_src.") for name in ("numpy", "scipy", "nn", "lax", "ops"))
 
@@ -37,9 +35,9 @@ def substitute(function: Any) -> Callable[..., Any] | None:
     if getattr(function, "__name__", "") == "isna" and function.__module__.startswith("pandas"):
         return lambda value: np.isnan(value) if _holds_symbols(value) else function(value)
     if makes_a_term(function):
-        return partial(stated, function)
+        return partial(defer_term, function)
     if isinstance(function, np.ufunc):
-        return partial(_ufunc, function, function.__name__ in TRACED.keys() - TESTS and function.nin == 1)
+        return partial(_ufunc, function, function.__name__ in JAX_FUNCTIONS.keys() - TESTS and function.nin == 1)
     if type(function) is type(np.sum):
         return partial(_from_numpy, function)
     module = "" if isinstance(function, type) else str(getattr(function, "__module__", ""))
@@ -68,22 +66,22 @@ def _as_array(values: Any) -> Any:
     return by_position(wrap(cells_of(values).copy(), kind=type_of(values)))
 
 
-def _listed(value: Any) -> Any:
+def _list_as_array(value: Any) -> Any:
     return _as_array(value) if isinstance(value, list | tuple) and _holds_symbols(value) else value
 
 
 def _ufunc(ufunc: np.ufunc, unary: bool, /, *operands: Any, **options: Any) -> Any:
     first = operands[0]
     if unary and type(first) is Symbol and first.kind is REAL and len(operands) == 1 and not options:
-        return Symbol(current.tape.one(ufunc.__name__, first.cell))
+        return Symbol(current.tape.record(ufunc.__name__, first.cell))
     targets = options.get("out", operands[ufunc.nin :])
     for target in targets if isinstance(targets, tuple) else [targets]:
-        changing(target)
-    return ufunc(*map(_listed, operands), **options)
+        before_change(target)
+    return ufunc(*map(_list_as_array, operands), **options)
 
 
 def _from_numpy(function: Any, /, *arguments: Any, **options: Any) -> Any:
-    return function(*(arguments if function in JOINING else map(_listed, arguments)), **options)
+    return function(*(arguments if function in JOINING else map(_list_as_array, arguments)), **options)
 
 
 def _from_scipy(function: Any, package: str, names: tuple[str, ...], /, *arguments: Any, **options: Any) -> Any:
@@ -95,8 +93,8 @@ def _from_scipy(function: Any, package: str, names: tuple[str, ...], /, *argumen
     if twin is None:
         raise Refusal(f"scipy.{package}.{'.'.join(names)} cannot be recorded, as JAX lacks it. Write it out.")
     if package == "linalg":
-        may_raise(np.linalg.LinAlgError, f"scipy.linalg.{names[0]}")
-    return as_on_plain_numbers(apply(twin, *map(_listed, arguments), **options), [*arguments, *options.values()])
+        refuse_if_caught(np.linalg.LinAlgError, f"scipy.linalg.{names[0]}")
+    return as_on_plain_numbers(apply(twin, *map(_list_as_array, arguments), **options), [*arguments, *options.values()])
 
 
 def _from_jax(function: Any, /, *arguments: Any, **options: Any) -> Any:
@@ -109,8 +107,8 @@ def _from_jax(function: Any, /, *arguments: Any, **options: Any) -> Any:
     return as_on_plain_numbers(apply(function, *arguments, **options), given)
 
 
-def making(function: Any, /, *arguments: Any, **options: Any) -> Any:
-    return fresh(function(*arguments, **options))
+def call_constructor(function: Any, /, *arguments: Any, **options: Any) -> Any:
+    return mark_new(function(*arguments, **options))
 
 
 def _array(function: Any, values: Any, /, dtype: Any = None, **options: Any) -> Any:
@@ -118,7 +116,7 @@ def _array(function: Any, values: Any, /, dtype: Any = None, **options: Any) -> 
     stands_for_one = isinstance(values, Indexed) and not has_indices(values)
     if not stands_for_one and not (isinstance(values, list | tuple | Indexed | Symbol) and _holds_symbols(values)):
         result = function(values, dtype, **options)
-        return fresh(result) if result is not values and result.base is None else result
+        return mark_new(result) if result is not values and result.base is None else result
     kind = type_of(values) if dtype is None or dtype is object else type_of(np.zeros(0, dtype))
     if options.keys() - {"copy", "order"} or (kind is float and np.dtype(dtype).itemsize != 8):
         raise Refusal(f"np.{function.__name__} takes recorded values only with a dtype of float, int or bool.")
@@ -131,19 +129,19 @@ def _array(function: Any, values: Any, /, dtype: Any = None, **options: Any) -> 
     return by_position(result)
 
 
-def _recorded(operation: str, plain: Callable[..., Any], kind: Kind = REAL) -> Callable[..., Any]:
+def _math_function(operation: str, plain: Callable[..., Any], kind: Kind = REAL) -> Callable[..., Any]:
     errors = _ERRORS.get(operation, ())
 
     def function(*operands: Any, **options: Any) -> Any:
         if Symbol not in map(type, operands):
             return plain(*operands, **options)
         if errors and current.tape.handlers and not (operation == "trunc" and float not in operands[0].kind):
-            may_raise(errors, f"{plain.__name__}()")
+            refuse_if_caught(errors, f"{plain.__name__}()")
         if operation == "log" and len(operands) == 2:
             return np.log(operands[0]) / np.log(operands[1])
         if operation == "power":
             return Symbol((operands[0] ** operands[1]).cell)
-        return Symbol(current.tape.one(operation, *map(cell_of, operands)), TRUTH if operation in TESTS else kind)
+        return Symbol(current.tape.record(operation, *map(cell_of, operands)), TRUTH if operation in TESTS else kind)
 
     return function
 
@@ -162,7 +160,7 @@ def _extreme(plain: Any, beats: Any, *values: Any, **options: Any) -> Any:
 
     def better(best: Any, item: Any) -> Any:
         test = beats(item, best)
-        return chosen(test.cell, item, best, "") if type(test) is Symbol else item if test else best
+        return merge(test.cell, item, best, "") if type(test) is Symbol else item if test else best
 
     return reduce(better, items)
 
@@ -176,29 +174,29 @@ def _any_or_all(decisive: bool, items: Any) -> Any:
                 result = decisive
                 break
         elif lazy:
-            undecided += flow.goes_on(item != 0, not decisive)
-            advancing(items)
+            undecided += flow.short_circuit_begin(item != 0, not decisive)
+            before_advance(items)
         else:
             result = (item != 0) | result if decisive else (item != 0) & result
     for _ in range(undecided):
-        result = flow.outcome(result, not decisive)
+        result = flow.short_circuit_end(result, not decisive)
     return result
 
 
 def _length(value: Any) -> int:
-    return len(checking.used(value, checking.LENGTH) if current.tape.checked else value)
+    return len(use_checks.check_use(value, use_checks.LENGTH) if current.tape.checked else value)
 
 
 def _delattr(owner: Any, name: str) -> None:
-    delattr(changing_attribute(owner, name), name)
+    delattr(before_attribute_change(owner, name), name)
 
 
 def _setattr(owner: Any, name: str, value: Any) -> None:
-    setattr(changing_attribute(owner, name), name, value)
+    setattr(before_attribute_change(owner, name), name, value)
 
 
-def _set_directly(owner: Any, name: str, value: Any) -> None:
-    changing(vars(owner)) if hasattr(owner, "__dict__") else changing_attribute(owner, name)
+def _object_setattr(owner: Any, name: str, value: Any) -> None:
+    before_change(vars(owner)) if hasattr(owner, "__dict__") else before_attribute_change(owner, name)
     object.__setattr__(owner, name, value)
 
 
@@ -212,41 +210,41 @@ _ERRORS = {  # That `math` raises for some numbers
 }
 _ROUNDING = ("trunc", "floor", "ceil")
 _MATH_NAMES = {
-    **{name: name for name in TRACED if hasattr(math, name) and name not in ("remainder", "hypot")},
+    **{name: name for name in JAX_FUNCTIONS if hasattr(math, name) and name not in ("remainder", "hypot")},
     **{f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
     **{"lgamma": "gammaln", "pow": "power"},
 }
 _SUBSTITUTES: dict[Any, Callable[..., Any]] = {
-    **{getattr(math, name): _recorded(operation, getattr(math, name)) for name, operation in _MATH_NAMES.items()},
-    **{getattr(math, name): _recorded(name, getattr(math, name), WHOLE) for name in _ROUNDING},
-    **{make: partial(making, make) for make in (list, dict, set, np.zeros, np.ones, np.empty, np.full)},
+    **{getattr(math, name): _math_function(operation, getattr(math, name)) for name, operation in _MATH_NAMES.items()},
+    **{getattr(math, name): _math_function(name, getattr(math, name), WHOLE) for name in _ROUNDING},
+    **{make: partial(call_constructor, make) for make in (list, dict, set, np.zeros, np.ones, np.empty, np.full)},
     **{make: partial(_array, make) for make in (np.array, np.asarray)},
     math.fsum: _exact_sum,
     float: lambda value=0.0: Symbol(value.cell) if type(value) is Symbol else float(value),
     np.float64: lambda value=0.0: Symbol(value.cell) if type(value) is Symbol else np.float64(value),
     bool: lambda value=False: value != 0 if type(value) is Symbol else bool(value),
-    int: _recorded("trunc", int, WHOLE),
-    operator.not_: flow.negation,
-    operator.is_: identity.identical,
-    operator.is_not: lambda a, b: not identity.identical(a, b),
-    np.isscalar: identity.is_scalar,
+    int: _math_function("trunc", int, WHOLE),
+    operator.not_: flow.logical_not,
+    operator.is_: introspection.identical,
+    operator.is_not: lambda a, b: not introspection.identical(a, b),
+    np.isscalar: introspection.is_scalar,
     min: partial(_extreme, min, lambda a, b: a < b),
     max: partial(_extreme, max, lambda a, b: a > b),
     any: partial(_any_or_all, True),
     all: partial(_any_or_all, False),
-    Quantity: quantity,
+    Quantity: recorded_quantity,
     safe_log: lambda x: apply(safe_log, x),
 }
 # These look only at the surface of their arguments, and do their own checking.
 SHALLOW: dict[Any, Callable[..., Any]] = {
     len: _length,
-    isinstance: identity.is_instance,
-    callable: identity.is_callable,
-    type: identity.type_of,
-    id: identity.identity_of,
-    hasattr: identity.has_attribute,
-    getattr: identity.get_attribute,
+    isinstance: introspection.is_instance,
+    callable: introspection.is_callable,
+    type: introspection.type_of_value,
+    id: introspection.identity_of,
+    hasattr: introspection.has_attribute,
+    getattr: introspection.get_attribute,
     setattr: _setattr,
     delattr: _delattr,
-    object.__setattr__: _set_directly,
+    object.__setattr__: _object_setattr,
 }

@@ -5,9 +5,19 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-from runrecon.model.recording.catching import may_raise
-from runrecon.model.recording.kinds import REAL, TRUTH, WHOLE, Kind, kind_of, result_kind
-from runrecon.model.recording.operations import BITWISE, TESTS, TRACED, WHOLE_POWERS
+from runrecon.model.recording.exceptions import refuse_if_caught
+from runrecon.model.recording.operations import (
+    BITWISE,
+    JAX_FUNCTIONS,
+    REAL,
+    TESTS,
+    TRUTH,
+    WHOLE,
+    WHOLE_POWERS,
+    Kind,
+    kind_of,
+    result_kind,
+)
 from runrecon.model.recording.tape import Refusal, current
 
 NUMBERS = (float, int, np.floating, np.integer, np.bool_)
@@ -20,7 +30,7 @@ _LOGICAL = {
 _DIVIDING = frozenset({"divide", "floor_divide", "remainder"})
 
 
-def settled(operation: str, *kinds: Kind) -> str:
+def resolve_bitwise(operation: str, *kinds: Kind) -> str:
     """Return the operation that is meant for operands of these kinds: on truth values, `&` is `and`."""
     if operation not in BITWISE:
         return operation
@@ -29,14 +39,14 @@ def settled(operation: str, *kinds: Kind) -> str:
     return _LOGICAL.get(operation, operation) if all(kind == TRUTH for kind in kinds) else operation
 
 
-def recorded(operation: str, *operands: Any) -> "Symbol":
+def record_operation(operation: str, *operands: Any) -> "Symbol":
     """Return the result of an operation on symbols and numbers, of any kind."""
     tape, kinds = current.tape, [kind_of(operand) for operand in operands]
-    operation = settled(operation, *kinds)
+    operation = resolve_bitwise(operation, *kinds)
     kind = result_kind(operation, *kinds)
     if kind is WHOLE and (operation in BITWISE or operation == "remainder"):
         _require_exact(operands[0] * 2.0 ** operands[1] if operation == "left_shift" else operands[0], *operands[1:])
-    return Symbol(tape.one(operation, *map(cell_of, operands)), kind)
+    return Symbol(tape.record(operation, *map(cell_of, operands)), kind)
 
 
 def _require_exact(*operands: Any) -> None:
@@ -60,12 +70,12 @@ def _binary(operation: str, reflected: bool = False) -> Callable[["Symbol", Any]
             return _with_sequence(operation, self, other, reflected)
         tape = current.tape
         if divides and tape.handlers and (reflected or type(other) is Symbol):
-            may_raise(ZeroDivisionError, "This division")
+            refuse_if_caught(ZeroDivisionError, "This division")
         if self.kind is not REAL or not usual:
-            return recorded(operation, other, self) if reflected else recorded(operation, self, other)
+            return record_operation(operation, other, self) if reflected else record_operation(operation, self, other)
         if reflected:
-            return Symbol(tape.one(operation, cell, self.cell), on_floats)
-        return Symbol(tape.one(operation, self.cell, cell), on_floats)
+            return Symbol(tape.record(operation, cell, self.cell), on_floats)
+        return Symbol(tape.record(operation, self.cell, cell), on_floats)
 
     return method
 
@@ -84,14 +94,14 @@ def _with_sequence(operation: str, symbol: "Symbol", other: Any, reflected: bool
 def _unary(operation: str) -> Callable[["Symbol"], "Symbol"]:
     def method(self: "Symbol") -> "Symbol":
         if self.kind is REAL and operation != "invert":
-            return Symbol(current.tape.one(operation, self.cell))
-        return recorded(operation, self)
+            return Symbol(current.tape.record(operation, self.cell))
+        return record_operation(operation, self)
 
     return method
 
 
 def _rounding(operation: str) -> Callable[["Symbol"], "Symbol"]:
-    return lambda self: Symbol(current.tape.one(operation, self.cell), WHOLE)
+    return lambda self: Symbol(current.tape.record(operation, self.cell), WHOLE)
 
 
 _power = _binary("power")
@@ -132,7 +142,7 @@ class Symbol:
 
     def __round__(self, digits: int | None = None) -> "Symbol":
         if digits is None:
-            return Symbol(current.tape.one("rint", self.cell), WHOLE)
+            return Symbol(current.tape.record("rint", self.cell), WHOLE)
         scale = 10.0 ** abs(digits)
         result = np.rint(self * scale) / scale if digits >= 0 else np.rint(self / scale) * scale
         return Symbol(cell_of(result), result_kind("positive", self.kind))
@@ -145,12 +155,12 @@ class Symbol:
 
     def __pow__(self, other: Any) -> Any:
         if current.tape.handlers and (type(other) is Symbol or (isinstance(other, NUMBERS) and other < 0)):
-            may_raise(ZeroDivisionError, "This power")
+            refuse_if_caught(ZeroDivisionError, "This power")
         if not isinstance(other, NUMBERS) or other not in WHOLE_POWERS:
             return _power(self, other)
         operation = WHOLE_POWERS[int(other)]
         kind = REAL if self.kind is REAL else result_kind(operation, self.kind, kind_of(other))
-        return Symbol(current.tape.one(operation, self.cell), kind)
+        return Symbol(current.tape.record(operation, self.cell), kind)
 
     def item(self) -> "Symbol":
         return self
@@ -162,7 +172,7 @@ class Symbol:
 
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
         name, given = ufunc.__name__, list[Any]()
-        if method != "__call__" or options or name not in TRACED:
+        if method != "__call__" or options or name not in JAX_FUNCTIONS:
             return self._on_arrays(ufunc, operands, method, options)
         for operand in operands:
             if type(operand) is Symbol or isinstance(operand, NUMBERS):
@@ -174,8 +184,8 @@ class Symbol:
         if name == "power" and given[0] is self:
             return self ** given[1]
         if self.kind is REAL and name not in BITWISE:
-            return Symbol(current.tape.one(name, *map(cell_of, given)), TRUTH if name in TESTS else REAL)
-        return recorded(name, *given)
+            return Symbol(current.tape.record(name, *map(cell_of, given)), TRUTH if name in TESTS else REAL)
+        return record_operation(name, *given)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         return self._on_function(function, arguments, options)

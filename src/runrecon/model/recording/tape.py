@@ -21,7 +21,7 @@ import numpy as np
 
 from runrecon.errors import InputError
 from runrecon.model.loading import place_of
-from runrecon.model.recording.operations import HARMLESS
+from runrecon.model.recording.operations import UNGUARDED
 
 HOOKS = "__runrecon__"  # The global name by which rewritten code refers to the module `hooks`
 AS_TEXT = "<symbol>"
@@ -62,7 +62,7 @@ class Failure:
 
 
 @dataclass(eq=False, slots=True)
-class Site:
+class OperationSite:
     """The nodes of one operation at one place. If `guarded`, the last operand says whether the node is reached."""
 
     operation: Any
@@ -74,7 +74,7 @@ class Site:
 
 
 @dataclass(eq=False, slots=True)
-class Context:
+class CallContext:
     """A function as called along one chain of calls. A helper called from two places has two."""
 
     positions: list[Any]
@@ -98,15 +98,15 @@ class Tape:
         self.recording = recording
         self.checked = checked  # Each use of a value is checked. See `checking`.
         self.origin = self.count = next(_origins) if recording else 0
-        self.most = self.origin + MOST_OPERATIONS * recording
-        self.sites: list[Site] = []
+        self.limit = self.origin + MOST_OPERATIONS * recording
+        self.sites: list[OperationSite] = []
         self.frame: Any = SimpleNamespace(f_lasti=0, f_globals={})
-        self.context = Context([None])
+        self.context = CallContext([None])
         self.positions: dict[CodeType, list[Any]] = {}
         self.functions: dict[Any, Any] = {}  # What each function that was called is replaced with
         self.phases: Any = None
 
-        self.ticks: list[tuple[int, int]] = []  # (nodes so far, depth) at each pass of a loop, and at its end
+        self.loop_marks: list[tuple[int, int]] = []  # (nodes so far, depth) at each pass of a loop, and at its end
         self.depth = self.passes = 0
         self.longest_while = 0
 
@@ -114,33 +114,33 @@ class Tape:
         self.waiting = 0  # Paths that are set aside. While there are any, changes go in the journal.
         self.journal: Any = None
         self.epoch = object()  # Changes with the path. What was made in this one, no other path can see.
-        self.noted: set[int] = set()
-        self.doomed = False
+        self.logged: set[int] = set()
+        self.path_failed = False
         self.sums: dict[complex, tuple[complex, complex, bool]] = {}  # In a branch: (left, right, subtracted)
         self.failures: dict[str, Failure] = {}  # One for each kind of message on each line
-        self.doomed_by = ""
+        self.path_failure = ""
         self.pending: list[Any] = []  # The tests of unfinished expressions
-        self.held: Any = None
+        self.compared_operand: Any = None
         self.handlers: list[Any] = []  # The open `try` blocks
         self.refusals: list[Refusal] = []
 
         self.branched = False
-        self.suspect = False  # The template has code that Python can run without a call that we see.
-        self.searched: set[int] = set()  # The namespaces that have been searched for such code
+        self.implicit_code = False  # The template has code that Python can run without a call that we see.
+        self.searched_namespaces: set[int] = set()  # The namespaces that have been searched for such code
         self.tracers: tuple[Any, Any] | None = None  # The trace functions for inside a branch, and outside
-        self.doubts: dict[int, Any] = {}  # By id, the objects that are not as plain Python would have them
-        self.stand_ins: dict[int, Any] = {}  # By id, the containers that a branch chose from, and the results
+        self.taints: dict[int, Any] = {}  # By id, the objects that are not as plain Python would have them
+        self.aliases: dict[int, Any] = {}  # By id, the containers that a branch chose from, and the results
         self.one_sided: dict[tuple[int, str], Any] = {}  # By owner's id and name, where an attribute is set
         self.kept: list[Any] = []  # Those owners, so that their ids stay their own, and lists once in doubt
         self.stateful: dict[int, Any] = {}  # By id, the iterators and the like that a branch has used
         self.printed = False  # A symbol has been turned into text.
 
-    def one(self, operation: str, *operands: complex, tag: Any = None) -> complex:
-        guard = None if operation in HARMLESS else self.guard.cell
+    def record(self, operation: str, *operands: complex, tag: Any = None) -> complex:
+        guard = None if operation in UNGUARDED else self.guard.cell
         key = self.frame.f_lasti, operation, guard is None, tag
         site = self.context.known.get(key) or self._site(key, 1)
         self.count = count = self.count + 1
-        if count > self.most:
+        if count > self.limit:
             raise self._too_many()
         cell = count * 1j
         row = (cell, *operands) if guard is None else (cell, *operands, guard)
@@ -150,13 +150,13 @@ class Tape:
             self.sums[cell] = operands[0], operands[1], operation == "subtract"
         return cell
 
-    def many(self, operation: Any, operands: np.ndarray, fan: int = 1, tag: Any = None) -> np.ndarray:
+    def record_many(self, operation: Any, operands: np.ndarray, fan: int = 1, tag: Any = None) -> np.ndarray:
         """A node for each row of operands, which the tape keeps. Returns their results, flat."""
-        guard = None if operation in HARMLESS else self.guard.cell
+        guard = None if operation in UNGUARDED else self.guard.cell
         key = self.frame.f_lasti, operation, guard is None, tag
         site = self.context.known.get(key) or self._site(key, fan)
-        self.most -= operands.size // 4  # A long sum counts for its terms too.
-        self.allow(len(operands) * fan)
+        self.limit -= operands.size // 4  # A long sum counts for its terms too.
+        self.check_limit(len(operands) * fan)
         numbers = np.arange(self.count + 1, self.count + 1 + len(operands) * fan)
         self.count += len(numbers)
         if guard is not None:
@@ -164,24 +164,24 @@ class Tape:
         site.chunks.append((numbers[::fan], operands))
         return numbers * 1j
 
-    def allow(self, operations: int) -> None:
-        if self.count + operations > self.most:
+    def check_limit(self, operations: int) -> None:
+        if self.count + operations > self.limit:
             raise self._too_many()
 
     def fail(self, message: str, condition: complex = 1.0) -> None:
         """Make the results NaN where this point is reached and the condition holds."""
-        if self.doomed:
+        if self.path_failed:
             return
         reached, (file, line) = self.guard.cell, self.place()
         place = f"{Path(file).name}, line {line}: "
         failure = self.failures.setdefault(place + re.sub(r"-?\d+", "", message), Failure(place + message))
-        failure.conditions.append(condition if reached is None else self.one("logical_and", reached, condition))
+        failure.conditions.append(condition if reached is None else self.record("logical_and", reached, condition))
 
-    def doom(self, message: str) -> None:
+    def fail_path(self, message: str) -> None:
         """Fail wherever this point is reached. The path runs on, but its values do not matter."""
-        if not self.doomed:
+        if not self.path_failed:
             self.fail(message)
-            self.doomed, self.doomed_by = True, f"line {self.place()[1]}: {message}"
+            self.path_failed, self.path_failure = True, f"line {self.place()[1]}: {message}"
 
     def as_text(self) -> str:
         """Return what is shown for a value that is not known. A template may print it, and do no more with it."""
@@ -190,7 +190,9 @@ class Tape:
 
     def needs_checks(self) -> bool:
         """Whether this recording can be trusted only once it has been made again with checks."""
-        return not self.checked and bool(self.doubts or self.kept or self.printed or (self.suspect and self.branched))
+        return not self.checked and bool(
+            self.taints or self.kept or self.printed or (self.implicit_code and self.branched)
+        )
 
     def place(self) -> tuple[str, int]:
         """Return the file and line of the template that is being run."""
@@ -205,15 +207,15 @@ class Tape:
         if key not in context.by_position:
             if code not in self.positions:
                 self.positions[code] = list(code.co_positions())
-            context.by_position[key] = Context(self.positions[code])
+            context.by_position[key] = CallContext(self.positions[code])
         self.context, self.frame = context.by_position[key], frame
 
-    def _site(self, key: tuple[Any, ...], fan: int) -> Site:
+    def _site(self, key: tuple[Any, ...], fan: int) -> OperationSite:
         # Python moves an instruction's offset as it warms up, but not its position in the source.
         context, (offset, operation, unguarded, _) = self.context, key
         place = context.positions[offset // 2], *key[1:]
         if place not in context.by_position:
-            context.by_position[place] = Site(operation, not unguarded, fan)
+            context.by_position[place] = OperationSite(operation, not unguarded, fan)
             self.sites.append(context.by_position[place])
         context.known[key] = site = context.by_position[place]
         return site

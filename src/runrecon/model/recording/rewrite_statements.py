@@ -20,9 +20,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from runrecon.model.recording.flow import BOTH, RESULT, RETURN, TAKE
-from runrecon.model.recording.rewriting_expressions import Expressions, call, constant, load, placed
-from runrecon.model.recording.rewriting_uses import Uses
-from runrecon.model.recording.rewriting_variables import flag_unset_variables, own_nodes
+from runrecon.model.recording.rewrite_checks import UseChecker, flag_unset_variables, own_nodes
+from runrecon.model.recording.rewrite_expressions import ExpressionRewriter, call, constant, load, locate
 
 CALL = "__at__"
 NONLOCAL_READER = "__reader__"  # The argument that marks a lambda as ours
@@ -33,7 +32,7 @@ _CONTROL = (
 
 
 @dataclass
-class _Function:
+class _FunctionScope:
     shared: dict[str, type] = field(default_factory=dict)  # The names that are global or nonlocal
     loops: list[int] = field(default_factory=list)  # The label after each open loop. The next is that of `continue`.
     jumps: set[int] = field(default_factory=set)
@@ -42,11 +41,11 @@ class _Function:
     generator: bool = False  # Its tests and jumps stay as they are, since it can be left in the middle of any.
 
 
-def _at(method: str, *arguments: Any) -> ast.Call:
+def _activation_call(method: str, *arguments: Any) -> ast.Call:
     return call(method, *arguments, of=CALL)
 
 
-def _state(name: str) -> ast.Attribute:
+def _activation_field(name: str) -> ast.Attribute:
     return ast.Attribute(load(CALL), name, ast.Load())
 
 
@@ -68,7 +67,7 @@ def _captured(nodes: list[ast.AST]) -> set[str]:
     return {part.id for closure in closures for part in ast.walk(closure) if isinstance(part, ast.Name)}
 
 
-def _raised(node: ast.Raise) -> ast.expr | None:
+def _raised_class(node: ast.Raise) -> ast.expr | None:
     """Return the class that a `raise` names, if it can be looked up without running anything."""
     kind = node.exc.func if isinstance(node.exc, ast.Call) else node.exc
     return kind if isinstance(kind, ast.Name | ast.Attribute) else None
@@ -79,16 +78,16 @@ def _only_raises(handler: ast.ExceptHandler) -> bool:
     return isinstance(handler.body[-1], ast.Raise) and not jumps
 
 
-def _classes(handlers: list[ast.ExceptHandler]) -> ast.expr:
+def _handled_classes(handlers: list[ast.ExceptHandler]) -> ast.expr:
     return ast.Tuple([copy.deepcopy(handler.type) or load("BaseException") for handler in handlers], ast.Load())
 
 
-class Rewriter(Expressions):
+class Rewriter(ExpressionRewriter):
     """Rewrites every function and lambda of a module."""
 
     def __init__(self, ours: bool) -> None:
         super().__init__(ours)
-        self.function, self.labels = _Function(), itertools.count(1, 2)
+        self.function, self.labels = _FunctionScope(), itertools.count(1, 2)
 
     def visit(self, node: ast.AST) -> Any:
         if self.function.generator and self.inside and isinstance(node, _CONTROL):
@@ -114,7 +113,7 @@ class Rewriter(Expressions):
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
         self.assigned.add(node.name)
         self.defaults(node.args)
-        function, nodes = _Function(), list(own_nodes(node))
+        function, nodes = _FunctionScope(), list(own_nodes(node))
         for part in nodes:
             function.generator |= isinstance(part, ast.Yield | ast.YieldFrom)
             if isinstance(part, ast.Global | ast.Nonlocal):
@@ -131,9 +130,9 @@ class Rewriter(Expressions):
         if function.generator:
             node.body = body
             return node
-        body.append(_if(_state("waiting"), finish, ast.Return(load(RESULT))))
-        frame = _assign(CALL, call("Call")), ast.Try(body, [], [], [ast.Expr(_at("exit"))])
-        node.body = [placed(statement, node) for statement in frame]
+        body.append(_if(_activation_field("waiting"), finish, ast.Return(load(RESULT))))
+        frame = _assign(CALL, call("Activation")), ast.Try(body, [], [], [ast.Expr(_activation_call("exit"))])
+        node.body = [locate(statement, node) for statement in frame]
         return node
 
     def block(self, statements: list[ast.stmt]) -> list[ast.stmt]:
@@ -148,10 +147,10 @@ class Rewriter(Expressions):
                 else self.notes(assigned)
             )
             into += [
-                placed(part, statement) for part in notes + (rewritten if type(rewritten) is list else [rewritten])
+                locate(part, statement) for part in notes + (rewritten if type(rewritten) is list else [rewritten])
             ]
             if jumps and statement is not statements[-1]:
-                result.append(placed(rest := _if(_state("live")), statement))
+                result.append(locate(rest := _if(_activation_field("live")), statement))
                 into = rest.body
         return result
 
@@ -160,10 +159,10 @@ class Rewriter(Expressions):
         result: list[ast.stmt] = []
         for name in sorted(assigned & self.function.shared.keys()):
             if self.function.shared[name] is ast.Global:
-                result.append(ast.Expr(call("changing_global", call("globals"), name)))
+                result.append(ast.Expr(call("before_global_change", call("globals"), name)))
             else:
                 reader = ast.Lambda(ast.arguments([], [ast.arg(NONLOCAL_READER)], None, [], [], None, []), load(name))
-                result.append(ast.Expr(call("changing_nonlocal", reader)))
+                result.append(ast.Expr(call("before_nonlocal_change", reader)))
         return result
 
     @contextmanager
@@ -179,7 +178,7 @@ class Rewriter(Expressions):
     def taking(self, method: str, label: int, assigned: set[str]) -> ast.stmt:
         names = tuple(map(self.mangled, sorted(assigned - self.function.shared.keys())))
         targets = ast.List([ast.Name(name, ast.Store()) for name in names], ast.Store())
-        return ast.Assign([targets], _at(method, label, names))
+        return ast.Assign([targets], _activation_call(method, label, names))
 
     def visit_If(self, node: ast.If) -> list[ast.stmt]:
         label, side = next(self.labels), f"__if{self.function.depth}__"
@@ -195,7 +194,7 @@ class Rewriter(Expressions):
 
         return [
             *self.notes(assigned_by_test),
-            _assign(side, _at("fork", label, test)),
+            _assign(side, _activation_call("fork", label, test)),
             _if(load(side), *body),
             when(ast.Eq(), BOTH, self.taking("turn", label, assigned)),
             when(ast.NotEq(), TAKE, *otherwise),
@@ -204,32 +203,32 @@ class Rewriter(Expressions):
 
     def visit_For(self, node: ast.For) -> list[ast.stmt]:
         if not isinstance(node.target, ast.Name) or node.target.id in self.function.shared:
-            node.body.insert(0, placed(ast.Assign([node.target], load("__item__")), node))
+            node.body.insert(0, locate(ast.Assign([node.target], load("__item__")), node))
             node.target = ast.Name("__item__", ast.Store())
-        return self.loop(node, call("each", self.visit(node.iter)))
+        return self.loop(node, call("loop_items", self.visit(node.iter)))
 
     def visit_While(self, node: ast.While) -> list[ast.stmt]:
         label = next(self.labels)
         ended, joined = f"__ended{label}__", isinstance(node.test, ast.BoolOp) and isinstance(node.test.op, ast.And)
         conditions = [
-            placed(_at("bound", label, test), test) if _is_bound(test) else test
+            locate(_activation_call("bound", label, test), test) if _is_bound(test) else test
             for test in (node.test.values if joined else [node.test])  # type: ignore[attr-defined]
         ]
-        node.test = placed(ast.BoolOp(ast.And(), conditions), node) if joined else conditions[0]
+        node.test = locate(ast.BoolOp(ast.And(), conditions), node) if joined else conditions[0]
         stop = [_assign(ended, constant(True)), ast.Break()] if node.orelse else [ast.Break()]
-        test = placed(_if(node.test, otherwise=stop), node)
-        loop = placed(ast.For(ast.Name("__item__", ast.Store()), node.test, [test, *node.body], []), node)
-        result = self.loop(loop, _at("passes", label))
+        test = locate(_if(node.test, otherwise=stop), node)
+        loop = locate(ast.For(ast.Name("__item__", ast.Store()), node.test, [test, *node.body], []), node)
+        result = self.loop(loop, _activation_call("passes", label))
         if not node.orelse:
             return result
-        otherwise = self.block([placed(_if(load(ended), *node.orelse), node)])
-        return [_assign(ended, constant(False)), *result, _if(_state("live"), *otherwise)]
+        otherwise = self.block([locate(_if(load(ended), *node.orelse), node)])
+        return [_assign(ended, constant(False)), *result, _if(_activation_field("live"), *otherwise)]
 
     def loop(self, node: ast.For, items: ast.expr) -> list[ast.stmt]:
         label = next(self.labels)
 
         def arrival(label: int) -> ast.stmt:
-            waits = ast.Compare(constant(label), [ast.In()], [_state("waiting")])
+            waits = ast.Compare(constant(label), [ast.In()], [_activation_field("waiting")])
             return _if(waits, self.taking("arrive", label, assigned))
 
         with self.watching() as (assigned, jumps):
@@ -239,15 +238,15 @@ class Rewriter(Expressions):
             node.orelse = self.block(node.orelse)
         self.function.jumps -= {label, label + 1}
         if jumps:
-            node.body += [arrival(label + 1), _if(_state("live"), otherwise=[ast.Break()])]
+            node.body += [arrival(label + 1), _if(_activation_field("live"), otherwise=[ast.Break()])]
         return [node, arrival(label)] if label in jumps else [node]
 
     def jump(self, node: ast.stmt, label: int) -> Any:
         function = self.function
         if function.tries and (label == RETURN or function.tries[-1] == len(function.loops)):
-            return [ast.Expr(_at("undivided")), node]
+            return [ast.Expr(_activation_call("undivided")), node]
         function.jumps.add(label)
-        return _if(_state("waiting"), ast.Expr(_at("leave", label)), otherwise=[node])
+        return _if(_activation_field("waiting"), ast.Expr(_activation_call("leave", label)), otherwise=[node])
 
     def visit_Break(self, node: ast.Break) -> Any:
         return self.jump(node, self.function.loops[-1])
@@ -261,29 +260,29 @@ class Rewriter(Expressions):
         return [result, *(jump if type(jump) is list else [jump])]
 
     def visit_Raise(self, node: ast.Raise) -> ast.stmt:
-        return _if(call("raises", _raised(node), f"`{ast.unparse(node)[:100]}`"), node)
+        return _if(call("should_raise", _raised_class(node), f"`{ast.unparse(node)[:100]}`"), node)
 
     def visit_Assert(self, node: ast.Assert) -> Any:
         error = ast.Call(load("AssertionError"), [node.msg] if node.msg else [], [])
-        return self.visit(placed(_if(node.test, otherwise=[ast.Raise(error)]), node))
+        return self.visit(locate(_if(node.test, otherwise=[ast.Raise(error)]), node))
 
     def visit_AugAssign(self, node: ast.AugAssign) -> list[ast.stmt]:
         node.value = self.drawn_on(node.value) if isinstance(node.op, ast.Add | ast.BitOr) else self.visit(node.value)
         node.target = self.target(node.target, in_place=True)
         if isinstance(node.target, ast.Name):
-            return [ast.Expr(call("changing", load(node.target.id))), node]
+            return [ast.Expr(call("before_change", load(node.target.id))), node]
         return [node]
 
     def visit_Try(self, node: ast.Try) -> ast.stmt:
         handled = [] if self.ours else [handler for handler in node.handlers if not _only_raises(handler)]
-        opened = ast.withitem(call("Handlers", _classes(node.handlers), _classes(handled)))
+        opened = ast.withitem(call("TryBlock", _handled_classes(node.handlers), _handled_classes(handled)))
         self.function.tries.append(len(self.function.loops))
         node.body, node.orelse, node.finalbody = map(self.block, (node.body, node.orelse, node.finalbody))
         for handler in node.handlers:
             handler.body = self.block(handler.body)
         self.function.tries.pop()
         if node.handlers:
-            node.body = [placed(ast.With([opened], node.body), node)]
+            node.body = [locate(ast.With([opened], node.body), node)]
         return node
 
     visit_TryStar = visit_Try  # type: ignore[assignment]
@@ -291,7 +290,7 @@ class Rewriter(Expressions):
     def visit_With(self, node: ast.With) -> ast.stmt:
         node.items, node.body = [self.visit(item) for item in node.items], self.block(node.body)
         for item in node.items:
-            item.context_expr = placed(call("managed", item.context_expr), node)
+            item.context_expr = locate(call("wrap_manager", item.context_expr), node)
         return node
 
     def visit_Match(self, node: ast.Match) -> ast.stmt:
@@ -299,7 +298,9 @@ class Rewriter(Expressions):
         self.assigned |= {name for part in patterns if (name := getattr(part, "name", getattr(part, "rest", None)))}
         classes = [copy.deepcopy(part.cls) for part in patterns if isinstance(part, ast.MatchClass)]
         truth = any(isinstance(part, ast.MatchSingleton) and part.value is not None for part in patterns)
-        node.subject = placed(call("matched", self.visit(node.subject), ast.Tuple(classes, ast.Load()), truth), node)
+        node.subject = locate(
+            call("check_match", self.visit(node.subject), ast.Tuple(classes, ast.Load()), truth), node
+        )
         for case in node.cases:
             case.guard, case.body = case.guard and self.visit(case.guard), self.block(case.body)
         return node
@@ -307,4 +308,4 @@ class Rewriter(Expressions):
 
 def rewritten(module: ast.Module, ours: bool, checked: bool) -> ast.Module:
     """Return the rewritten module, which refers to the module `hooks` by the global name `HOOKS`."""
-    return ast.fix_missing_locations(Rewriter(ours).visit(Uses().visit(module) if checked else module))
+    return ast.fix_missing_locations(Rewriter(ours).visit(UseChecker().visit(module) if checked else module))

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from runrecon.model.recording import checking
-from runrecon.model.recording.kinds import examples
-from runrecon.model.recording.merging import chosen
-from runrecon.model.recording.reaching import INERT, reachable
+from runrecon.model.recording import use_checks
+from runrecon.model.recording.branches import merge
+from runrecon.model.recording.operations import example_numbers
+from runrecon.model.recording.reachability import INERT, reachable
 from runrecon.model.recording.symbols import NUMBERS, SCALARS, UNKNOWN, Symbol, Unusable
 from runrecon.model.recording.tape import Refusal, current
 
@@ -34,7 +34,7 @@ class TypeOfSymbol(Unusable):
     __hash__ = Unusable.refuse
 
 
-def usable(value: Any) -> Any:
+def check_usable(value: Any) -> Any:
     """Return the value, unless it is one that a branch could not merge."""
     if type(value) is Unusable:
         value.refuse()
@@ -43,22 +43,22 @@ def usable(value: Any) -> Any:
 
 def identical(a: Any, b: Any) -> bool:
     """Return `a is b`."""
-    if TypeOfSymbol in (type(usable(a)), type(usable(b))):
+    if TypeOfSymbol in (type(check_usable(a)), type(check_usable(b))):
         return a == b
     if a is b:
         return True
     if type(a) is Symbol or type(b) is Symbol:
         if isinstance(a, SCALARS) and isinstance(b, SCALARS):
             raise Refusal(UNKNOWN + "it cannot be tested with `is`. Use ==, or test it with `if` alone.")
-    elif type(a) not in INERT and type(b) not in INERT and checking.may_be_same(a, b):
+    elif type(a) not in INERT and type(b) not in INERT and use_checks.may_be_same(a, b):
         raise Refusal("A parameter decides whether these are one object, so `is` cannot tell. Keep the test's result.")
     return False
 
 
-def _agreed(question: Callable[[Any], bool], value: Any) -> bool:
-    if type(usable(value)) is not Symbol:
+def _common_answer(question: Callable[[Any], bool], value: Any) -> bool:
+    if type(check_usable(value)) is not Symbol:
         return question(value)
-    answers = {question(example) for example in examples(value.kind)}
+    answers = {question(example) for example in example_numbers(value.kind)}
     if len(answers) > 1:
         raise Refusal(_NO_TYPE)
     return answers.pop()
@@ -67,53 +67,57 @@ def _agreed(question: Callable[[Any], bool], value: Any) -> bool:
 def is_instance(value: Any, classes: Any) -> bool:
     if getattr(type(value), "_positional", None) and value._positional and isinstance(np.zeros(0), classes):
         return True
-    return _agreed(lambda example: isinstance(example, classes), value)
+    return _common_answer(lambda example: isinstance(example, classes), value)
 
 
 def is_scalar(value: Any) -> bool:
-    return _agreed(np.isscalar, value)
+    return _common_answer(np.isscalar, value)
 
 
 def is_callable(value: Any) -> bool:
-    return _agreed(callable, value)
+    return _common_answer(callable, value)
 
 
-def type_of(*arguments: Any, **options: Any) -> Any:
+def type_of_value(*arguments: Any, **options: Any) -> Any:
     if len(arguments) != 1:
         return type(*arguments, **options)
-    value = usable(arguments[0])
+    value = check_usable(arguments[0])
     if type(value) is Symbol:
         return TypeOfSymbol(_NO_TYPE)
     return np.ndarray if getattr(type(value), "_positional", None) and value._positional else type(value)
 
 
 def identity_of(value: Any) -> int:
-    held = checking.storage(usable(value))
-    if type(value) is Symbol or id(held) in current.tape.stand_ins or getattr(held, "shared", None) is True:
+    held = use_checks.storage(check_usable(value))
+    if type(value) is Symbol or id(held) in current.tape.aliases or getattr(held, "shared", None) is True:
         raise Refusal("A parameter decides which object this is, so it has no id(). Keep the test's result instead.")
     return id(value)
 
 
 def has_attribute(owner: Any, name: str) -> Any:
-    if type(is_set := current.tape.one_sided.get((id(usable(owner)), name))) is Symbol:
+    if type(is_set := current.tape.one_sided.get((id(check_usable(owner)), name))) is Symbol:
         return is_set
     if type(owner) is Symbol:
-        return _agreed(lambda example: hasattr(example, name), owner) if name.startswith("_") else _numeric(owner, name)
+        return (
+            _common_answer(lambda example: hasattr(example, name), owner)
+            if name.startswith("_")
+            else _symbol_has(owner, name)
+        )
     return hasattr(owner, name)
 
 
-def _numeric(symbol: Symbol, name: str) -> bool:
+def _symbol_has(symbol: Symbol, name: str) -> bool:
     """Whether a symbol has this public attribute. One that it has as NumPy's numbers do, such as `shape`, counts."""
-    return hasattr(symbol, name) or _agreed(lambda example: hasattr(example, name), symbol)
+    return hasattr(symbol, name) or _common_answer(lambda example: hasattr(example, name), symbol)
 
 
 def get_attribute(owner: Any, name: str, *default: Any) -> Any:
     if name == "__class__":
-        return type_of(owner) if type(usable(owner)) is Symbol else owner.__class__
+        return type_of_value(owner) if type(check_usable(owner)) is Symbol else owner.__class__
     if default and type(is_set := current.tape.one_sided.get((id(owner), name))) is Symbol:
-        return chosen(is_set.cell, getattr(owner, name), default[0], name)
+        return merge(is_set.cell, getattr(owner, name), default[0], name)
     if current.tape.checked:
-        checking.attribute_read(owner, name)
+        use_checks.check_attribute(owner, name)
     if default and type(owner) is Symbol and not has_attribute(owner, name):
         return default[0]
     return getattr(owner, name, *default)
@@ -129,25 +133,25 @@ def in_callers_frame(function: Any, /, *arguments: Any) -> Any:
     if arguments and function is vars:
         return get_attribute(arguments[0], "__dict__")
     if arguments:
-        checking.used(get_attribute(arguments[0], "__dict__", None), checking.ITERATION)
+        use_checks.check_use(get_attribute(arguments[0], "__dict__", None), use_checks.ITERATION)
         return dir(*arguments)
     variables = {name: value for name, value in frame.f_locals.items() if not name.startswith("__")}
     if tape.branched:
         reason = "A branch on a parameter decides which variables are set. Name those that you want."
         if function is dir:
             raise Refusal(reason)
-        checking.doubt(variables, reason, frozenset({checking.ITEM}))
+        use_checks.taint(variables, reason, frozenset({use_checks.ITEM}))
     return sorted(variables) if function is dir else variables
 
 
-def matched(subject: Any, classes: tuple[Any, ...], truth: bool) -> Any:
+def check_match(subject: Any, classes: tuple[Any, ...], truth: bool) -> Any:
     """Return the subject of a `match` whose patterns have these classes and, if `truth`, True or False.
 
     Other patterns compare with ==, which a symbol refuses by itself.
     """
     for part in reachable([subject]):
-        if type(usable(part)) is Symbol:
-            is_number = any(isinstance(example, classes) for example in examples(part.kind))
+        if type(check_usable(part)) is Symbol:
+            is_number = any(isinstance(example, classes) for example in example_numbers(part.kind))
             if is_number or (truth and bool in part.kind):
                 raise Refusal(UNKNOWN + "`match` cannot test it. Use `if` and `elif`.")
     return subject

@@ -25,13 +25,13 @@ def call(name: str, *arguments: Any, of: str = HOOKS) -> ast.Call:
     return ast.Call(ast.Attribute(load(of), name, ast.Load()), given, [])
 
 
-def placed(node: Node, original: Any) -> Node:
+def locate(node: Node, original: Any) -> Node:
     """Put a new node, and what is new in it, where the original begins."""
     if "lineno" in node._attributes and not hasattr(node, "lineno"):
         line, column = original.lineno, original.col_offset
         vars(node).update(lineno=line, end_lineno=line, col_offset=column, end_col_offset=column + 1)
         for child in ast.iter_child_nodes(node):
-            placed(child, original)
+            locate(child, original)
     return node
 
 
@@ -52,7 +52,7 @@ def _is_element(target: ast.expr) -> bool:
     return isinstance(target, ast.Subscript) and not isinstance(target.slice, ast.Slice)
 
 
-class Expressions(ast.NodeTransformer):
+class ExpressionRewriter(ast.NodeTransformer):
     def __init__(self, ours: bool) -> None:
         self.ours = ours  # The package's own code sees symbols for what they are.
         self.inside = False  # In a function, and not at the level of a module or class
@@ -90,7 +90,11 @@ class Expressions(ast.NodeTransformer):
     def drawn_on(self, node: ast.expr) -> ast.expr:
         """Return the rewritten form of an expression from which items are taken."""
         node = self.visit(node)
-        return node if isinstance(node, ast.Tuple | ast.BinOp | ast.Constant) else placed(call("advancing", node), node)
+        return (
+            node
+            if isinstance(node, ast.Tuple | ast.BinOp | ast.Constant)
+            else locate(call("before_advance", node), node)
+        )
 
     def visit_Assign(self, node: ast.Assign) -> ast.AST:
         stores = all(isinstance(x, ast.Name | ast.Attribute) or _is_element(x) for x in node.targets)
@@ -129,33 +133,36 @@ class Expressions(ast.NodeTransformer):
         self.generic_visit(node)
         if isinstance(node.ctx, ast.Load):
             if getattr(node, "attr", None) == "__class__" and not self.ours:
-                return placed(call("get_attribute", node.value, node.attr), node)
+                return locate(call("get_attribute", node.value, node.attr), node)
         elif isinstance(node, ast.Attribute):
-            node.value = placed(call("changing_attribute", node.value, self.mangled(node.attr), in_place), node)
+            node.value = locate(call("before_attribute_change", node.value, self.mangled(node.attr), in_place), node)
         else:
-            node.value = placed(call("changing_item", node.value, in_place), node)
+            node.value = locate(call("before_item_change", node.value, in_place), node)
         return node
 
     visit_Name = visit_Attribute = visit_Subscript = target
 
     def container(self, node: Any) -> ast.AST:
         self.generic_visit(node)
-        return placed(call("fresh", node), node) if isinstance(getattr(node, "ctx", ast.Load()), ast.Load) else node
+        return locate(call("mark_new", node), node) if isinstance(getattr(node, "ctx", ast.Load()), ast.Load) else node
 
     visit_List = visit_ListComp = visit_Dict = visit_DictComp = container
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
         if not _is_hook(node) and not (self.ours and getattr(node.func, "id", None) in _SHALLOW):
-            node.func = placed(call("callee", node.func), node)
+            node.func = locate(call("callee", node.func), node)
         return node
 
     def visit_IfExp(self, node: ast.IfExp) -> ast.AST:
         self.generic_visit(node)
         if _assigns(node.body, node.orelse):
             return node
-        sides = _only_if(call("begin", node.test), node.body), _only_if(call("turn"), node.orelse)
-        return placed(call("end", *sides), node)
+        sides = (
+            _only_if(call("conditional_begin", node.test), node.body),
+            _only_if(call("conditional_else"), node.orelse),
+        )
+        return locate(call("conditional_end", *sides), node)
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
         self.generic_visit(node)
@@ -163,20 +170,22 @@ class Expressions(ast.NodeTransformer):
 
     def chained(self, values: list[Any], truth: bool, node: ast.AST) -> ast.AST:
         def pair(b: ast.expr, a: ast.expr) -> ast.expr:
-            return placed(call("outcome", _only_if(call("goes_on", a, truth), b), truth), placed(a, node))
+            return locate(
+                call("short_circuit_end", _only_if(call("short_circuit_begin", a, truth), b), truth), locate(a, node)
+            )
 
         return reduce(pair, reversed(values))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
-        return placed(call("negation", node.operand), node) if isinstance(node.op, ast.Not) else node
+        return locate(call("logical_not", node.operand), node) if isinstance(node.op, ast.Not) else node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
         if len(node.ops) > 1 and _assigns(node):
             return node
-        lefts = [node.left, *(call("held") for _ in node.ops[1:])]
-        rights = [*(call("hold", middle) for middle in node.comparators[:-1]), node.comparators[-1]]
+        lefts = [node.left, *(call("stored_operand") for _ in node.ops[1:])]
+        rights = [*(call("store_operand", middle) for middle in node.comparators[:-1]), node.comparators[-1]]
         if len(node.ops) == 1:
             return ast.copy_location(self.comparison(node.left, node.ops[0], rights[0], node), node)
         tests = zip(lefts, node.ops, rights, node.comparators, strict=True)
@@ -184,10 +193,10 @@ class Expressions(ast.NodeTransformer):
 
     def comparison(self, a: ast.expr, operator: ast.cmpop, b: ast.expr, at: ast.expr) -> ast.expr:
         if isinstance(operator, ast.In | ast.NotIn):
-            b = call("advancing", b)
+            b = call("before_advance", b)
         elif isinstance(operator, ast.Is | ast.IsNot):
             if not self.ours and not (isinstance(b, ast.Constant) and b.value is None):
                 test = call("identical", a, b)
-                return placed(test if isinstance(operator, ast.Is) else ast.UnaryOp(ast.Not(), test), at)
-            a = call("usable", a)
-        return placed(ast.Compare(a, [operator], [b]), at)
+                return locate(test if isinstance(operator, ast.Is) else ast.UnaryOp(ast.Not(), test), at)
+            a = call("check_usable", a)
+        return locate(ast.Compare(a, [operator], [b]), at)

@@ -12,8 +12,8 @@ from functools import cache, cached_property
 from types import CodeType, FrameType, FunctionType, ModuleType
 from typing import Any
 
-from runrecon.model.recording import checking, journal
-from runrecon.model.recording.reaching import CONTAINERS, INERT, is_users, package_of, reachable
+from runrecon.model.recording import journal, use_checks
+from runrecon.model.recording.reachability import CONTAINERS, INERT, is_user_code, package_of, reachable
 from runrecon.model.recording.symbols import Symbol
 from runrecon.model.recording.tape import HOOKS, Refusal, current
 
@@ -21,86 +21,86 @@ _GENERATED = "<string>"  # The file of the methods that a dataclass or a named t
 _PANDAS_IN_PLACE = ("insert", "pop", "update", "__setitem__", "__delitem__")
 
 
-def reading(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+def call_read_only(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
     """Call a function that changes none of its arguments, except by drawing on an iterator."""
     checked = current.tape.checked
     for value in (*arguments, *options.values()):
         if type(value) is FunctionType:
-            current.tape.suspect |= is_written_by_user(value)
+            current.tape.implicit_code |= is_written_by_user(value)
         elif type(value) not in INERT:
-            journal.advancing(checking.used(value, checking.CONTENTS) if checked else value)
+            journal.before_advance(use_checks.check_use(value, use_checks.CONTENTS) if checked else value)
     return function(*arguments, **options)
 
 
-def unknown(original: Any, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+def call_unknown(original: Any, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
     """Call a function, which stands for the original, that may change anything it is given."""
     tape = current.tape
-    if not (tape.waiting or tape.stand_ins or tape.checked):
+    if not (tape.waiting or tape.aliases or tape.checked):
         return function(*arguments, **options)
     given = [getattr(original, "__self__", None), *arguments, *options.values()]
     found = [value for value in reachable(given) if type(value) not in INERT]
     if tape.checked:
-        checking.used(given, checking.CONTENTS)
+        use_checks.check_use(given, use_checks.CONTENTS)
     if tape.waiting:
         name = getattr(original, "__name__", "")
         if package_of(original) == "pandas" and (options.get("inplace") or name in _PANDAS_IN_PLACE):
             raise Refusal("A pandas table cannot be changed in a branch on a parameter. Use runrecon.zeros.")
-        journal.keep(found)
-        tape.suspect |= any(map(is_written_by_user, found))
-    chosen = [x for x in found if isinstance(x, CONTAINERS) and id(checking.storage(x)) in tape.stand_ins]
+        journal.log_all(found)
+        tape.implicit_code |= any(map(is_written_by_user, found))
+    chosen = [x for x in found if isinstance(x, CONTAINERS) and id(use_checks.storage(x)) in tape.aliases]
     before = [(place, place.read()) for place in map(journal.Contents, chosen)]
     count = tape.count
     result = function(*arguments, **options)
     for place, contents in before:
-        if not journal.same(place.owner, contents):
-            checking.changed(place.owner)
+        if not journal.same_contents(place.owner, contents):
+            use_checks.note_changed(place.owner)
     if tape.waiting and tape.count != count and hasattr(original, "cache_info"):
         raise Refusal("A cached result would hold only on this side of a branch on a parameter. Call it beforehand.")
     return result
 
 
-def by_key(method: Any, key: Any, /, *default: Any) -> Any:
+def call_with_key(method: Any, key: Any, /, *default: Any) -> Any:
     """Call a method of a dict that reads a key, and at most stores its other argument."""
-    return method(checking.used(key, checking.CONTENTS), *default)
+    return method(use_checks.check_use(key, use_checks.CONTENTS), *default)
 
 
-def as_text(method: Any, /, *arguments: Any, **options: Any) -> str:
+def call_text_method(method: Any, /, *arguments: Any, **options: Any) -> str:
     """Call `format` or `join`, which may put the text of a symbol into more text."""
     for value in arguments:
-        journal.advancing(checking.used(value, checking.OPERAND))
+        journal.before_advance(use_checks.check_use(value, use_checks.OPERAND))
     return method(*arguments, **options)
 
 
-def with_output(method: Any, /, *arguments: Any, **options: Any) -> Any:
+def call_array_method(method: Any, /, *arguments: Any, **options: Any) -> Any:
     """Call a method of a NumPy array that changes nothing but its `out`."""
-    journal.changing(options.get("out"))
-    return reading(method, *arguments, **options)
+    journal.before_change(options.get("out"))
+    return call_read_only(method, *arguments, **options)
 
 
-def printing(*items: Any, file: Any = None, **options: Any) -> None:
-    print(*items, file=journal.advancing(file), **options)
+def call_print(*items: Any, file: Any = None, **options: Any) -> None:
+    print(*items, file=journal.before_advance(file), **options)
 
 
-def dispatching(function: Any, /, *arguments: Any) -> Any:
+def dispatch_target(function: Any, /, *arguments: Any) -> Any:
     """Return the implementation that a `singledispatch` function has for these arguments."""
     if arguments and type(arguments[0]) is Symbol:
         raise Refusal(f"{function.__name__}() goes by the type of a value that depends on the parameters. Use `if`.")
     return function.dispatch(type(arguments[0])) if arguments else function
 
 
-def watch(frame: FrameType, event: str, argument: Any) -> None:
+def trace_implicit_call(frame: FrameType, event: str, argument: Any) -> None:
     """Put in the journal what a function of the user's can reach, if it is about to run as it was written.
 
     This is a trace function. It is set only in a branch, and only if `is_suspect` has found such code.
     """
     code, namespace = frame.f_code, frame.f_globals
-    if not is_users(namespace) or HOOKS in code.co_names or code.co_filename == _GENERATED:
+    if not is_user_code(namespace) or HOOKS in code.co_names or code.co_filename == _GENERATED:
         return
-    if not (stores := _stores(code)):
+    if not (stores := _changing_instructions(code)):
         return
     variables = frame.f_locals
     if code.co_name in ("__init__", "__post_init__") and code.co_argcount:
-        journal.fresh(getattr(variables[code.co_varnames[0]], "__dict__", None))
+        journal.mark_new(getattr(variables[code.co_varnames[0]], "__dict__", None))
     values = [*variables.values(), *(namespace[name] for name in code.co_names if name in namespace)]
     owners = [x if isinstance(x, type | ModuleType) else type(x) for x in values]
     for operation, name in stores:
@@ -109,19 +109,19 @@ def watch(frame: FrameType, event: str, argument: Any) -> None:
                 f"{code.co_name}() sets {name} in a branch on a parameter, and is not called by name. Call it directly."
             )
         if operation.endswith("GLOBAL"):
-            journal.changing_global(namespace, name)
+            journal.before_global_change(namespace, name)
         if operation.endswith("ATTR"):
             for owner in owners:
                 if name in vars(owner) and not hasattr(vars(owner)[name], "__get__"):
-                    journal.changing_attribute(owner, name)
+                    journal.before_attribute_change(owner, name)
     found = list(reachable(values))
-    journal.keep(found)
+    journal.log_all(found)
     for value in found:
-        checking.changed(value)
+        use_checks.note_changed(value)
 
 
 @cache
-def _stores(code: CodeType) -> list[tuple[str, Any]]:
+def _changing_instructions(code: CodeType) -> list[tuple[str, Any]]:
     """Return the operation and argument of each instruction that may change something."""
     found = []
     for instruction in dis.get_instructions(code):
@@ -133,7 +133,7 @@ def _stores(code: CodeType) -> list[tuple[str, Any]]:
     return found
 
 
-def is_suspect(values: Iterable[Any], visited: set[int]) -> bool:
+def has_implicit_code(values: Iterable[Any], visited: set[int]) -> bool:
     """Whether these lead to code that Python runs without a call in the source, or to a dict that grows when read.
 
     `visited` has the ids of the namespaces that have been searched.
@@ -143,16 +143,16 @@ def is_suspect(values: Iterable[Any], visited: set[int]) -> bool:
             return True
         if isinstance(value, FunctionType | ModuleType):
             namespace = value.__globals__ if isinstance(value, FunctionType) else vars(value)
-            if id(namespace) not in visited and is_users(namespace):
+            if id(namespace) not in visited and is_user_code(namespace):
                 visited.add(id(namespace))
-                if is_suspect(list(namespace.values()), visited):
+                if has_implicit_code(list(namespace.values()), visited):
                     return True
     return False
 
 
 def is_written_by_user(function: Any) -> bool:
     """Whether this is a function of the user's own, as it was written."""
-    if not isinstance(function, FunctionType) or not is_users(function.__globals__):
+    if not isinstance(function, FunctionType) or not is_user_code(function.__globals__):
         return False
     return function.__code__.co_filename != _GENERATED and HOOKS not in function.__code__.co_names
 
@@ -160,7 +160,7 @@ def is_written_by_user(function: Any) -> bool:
 def _has_implicit_methods(value: Any) -> bool:
     for kind in (value if isinstance(value, type) else type(value)).__mro__:
         module = sys.modules.get(kind.__module__)
-        if module is not None and not is_users(vars(module)):
+        if module is not None and not is_user_code(vars(module)):
             continue
         for name, item in vars(kind).items():
             special = name.startswith("__") and name.endswith("__") and name not in ("__init__", "__call__")

@@ -36,7 +36,7 @@ def package_of(value: Any) -> str:
     return str(getattr(value, "__module__", None)).partition(".")[0]
 
 
-def is_users(namespace: dict[str, Any]) -> bool:
+def is_user_code(namespace: dict[str, Any]) -> bool:
     """Whether these are the globals of the user's own code, and not of Python or an installed package."""
     if "__source__" in namespace:
         return True
@@ -80,7 +80,7 @@ def _parts(value: Any) -> list[Any]:
     if package_of(type(value)) in _NOT_ENTERED or isinstance(value, type | FunctionType | ModuleType):
         return []
     if is_stateful(value):
-        return sources(value)
+        return iterator_sources(value)
     parts = [vars(value)] if hasattr(value, "__dict__") else []
     if isinstance(value, _DICT_VIEWS):
         return gc.get_referents(value)
@@ -99,7 +99,7 @@ def slots_of(value: Any) -> list[str]:
     return [name for kind in classes for name, item in vars(kind).items() if type(item) is MemberDescriptorType]
 
 
-def sources(iterator: Any) -> list[Any]:
+def iterator_sources(iterator: Any) -> list[Any]:
     """Return the iterators and containers that an iterator draws on."""
     found = []
     for part in gc.get_referents(iterator):

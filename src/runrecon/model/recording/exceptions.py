@@ -17,7 +17,7 @@ _REMEDY = "Test for the case with `if` instead."
 _WITHOUT_EFFECT = (np.errstate, contextlib.nullcontext, warnings.catch_warnings)
 
 
-class Handlers:
+class TryBlock:
     """Open while the body of a `try` runs.
 
     Attributes:
@@ -37,14 +37,14 @@ class Handlers:
         if isinstance(error, self.caught) and current.tape.waiting != self.waiting:
             message = f"An error in a branch on a parameter cannot be caught outside it: {error}. {_REMEDY}"
             raise Refusal(message).with_traceback(trace)
-        if isinstance(error, self.handled) and _comes_of_recording(error):
+        if isinstance(error, self.handled) and _caused_by_recording(error):
             raise Refusal(f"This cannot be recorded: {error}").with_traceback(trace)
         expected = issubclass(FloatingPointError, self.handled) and not issubclass(ZeroDivisionError, self.handled)
         if expected and current.tape.count != self.count:
             raise Refusal(f"Arithmetic on the parameters raises no FloatingPointError here. {_REMEDY}")
 
 
-def _comes_of_recording(error: BaseException | None) -> bool:
+def _caused_by_recording(error: BaseException | None) -> bool:
     """Whether plain numbers would not have given this error."""
     if isinstance(error, AttributeError):
         plain = {"Symbol": (np.float64, int), "Indexed": (np.ndarray,)}.get(type(error.obj).__name__, ())
@@ -54,7 +54,7 @@ def _comes_of_recording(error: BaseException | None) -> bool:
     return isinstance(error, TypeError) and ("Symbol" in text or "Indexed" in text) and not as_of_any_number
 
 
-class Managed:
+class WithBlock:
     """Stands for a context manager, whose exit must be on the path of its entry."""
 
     def __init__(self, manager: Any) -> None:
@@ -65,7 +65,7 @@ class Managed:
         self.waiting = current.tape.waiting
         if isinstance(self.manager, contextlib.suppress):
             suppressed = self.manager._exceptions  # type: ignore[attr-defined]
-            self.stack.enter_context(Handlers(suppressed, suppressed))
+            self.stack.enter_context(TryBlock(suppressed, suppressed))
         return result
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: TracebackType | None) -> bool | None:
@@ -76,14 +76,14 @@ class Managed:
         return swallowed
 
 
-def managed(manager: Any) -> Any:
+def wrap_manager(manager: Any) -> Any:
     """Return what a `with` statement is to use in place of this manager."""
     if isinstance(manager, _WITHOUT_EFFECT) or type(manager).__module__.startswith("jax."):
         return manager
-    return Managed(manager)
+    return WithBlock(manager)
 
 
-def raises(kind: Any, message: str) -> bool:
+def should_raise(kind: Any, message: str) -> bool:
     """Whether to raise an error of this class, which is None if unknown. If not, the present path has failed."""
     tape = current.tape
     if tape.guard.cell is None:
@@ -95,11 +95,11 @@ def raises(kind: Any, message: str) -> bool:
                 return True
             if handlers.handled and (not known or issubclass(kind, handlers.handled)):
                 raise Refusal(f"An error in a branch on a parameter cannot be caught outside it. {_REMEDY}")
-    tape.doom(message)
+    tape.fail_path(message)
     return False
 
 
-def may_raise(kinds: Any, what: str) -> None:
+def refuse_if_caught(kinds: Any, what: str) -> None:
     """Refuse an operation on symbols if it raises one of these errors for some numbers, and a handler waits for it."""
     for handlers in current.tape.handlers:
         for kind in kinds if isinstance(kinds, tuple) else (kinds,):

@@ -9,8 +9,10 @@ The flag is merged like any other variable. Only variables that may be read befo
 
 import ast
 from collections.abc import Iterator
+from typing import Any
 
-from runrecon.model.recording.rewriting_expressions import call, constant, load, placed
+from runrecon.model.recording.rewrite_expressions import call, constant, load, locate
+from runrecon.model.recording.use_checks import CONTAINS, CONTENTS, ITEM, ITERATION, LENGTH, OPERAND
 
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
 _SETTING = (ast.Assign, ast.AugAssign, ast.AnnAssign, ast.Delete, ast.For)
@@ -31,12 +33,12 @@ def flag_unset_variables(function: ast.FunctionDef, nodes: list[ast.AST]) -> Non
     if not any(isinstance(node, ast.If | ast.While) for node in nodes):
         return
     arguments = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    reads = _Reads(_plain_variables(nodes))
+    reads = _UnsetReadFinder(_plain_variables(nodes))
     reads.deleted = {name.id for node in nodes if isinstance(node, ast.Delete) for name in _targets(node)}
     reads.block(function.body, arguments)
     if names := {node.id for node in reads.doubtful}:
-        _Flags(names, set(reads.doubtful)).generic_visit(function)
-        function.body[:0] = [placed(_set_flag(name, name in arguments), function) for name in sorted(names)]
+        _FlagInserter(names, set(reads.doubtful)).generic_visit(function)
+        function.body[:0] = [locate(_set_flag(name, name in arguments), function) for name in sorted(names)]
 
 
 def _targets(statement: ast.AST) -> list[ast.Name]:
@@ -75,7 +77,7 @@ def _plain_variables(nodes: list[ast.AST]) -> set[str]:
     return names
 
 
-class _Reads:
+class _UnsetReadFinder:
     """Finds the reads of these variables that no assignment is sure to have come before."""
 
     def __init__(self, names: set[str]) -> None:
@@ -123,7 +125,7 @@ class _Reads:
         return node.id in self.names and (node.id not in known or node.id in self.deleted)
 
 
-class _Flags(ast.NodeTransformer):
+class _FlagInserter(ast.NodeTransformer):
     def __init__(self, names: set[str], reads: set[ast.Name]) -> None:
         self.names, self.reads = names, reads
 
@@ -131,14 +133,14 @@ class _Flags(ast.NodeTransformer):
         if isinstance(node, (*_SCOPES, ast.pattern)):
             return node
         if isinstance(node, ast.Name):
-            return _checked(node) if node in self.reads and isinstance(node.ctx, ast.Load) else node
+            return _with_flag_check(node) if node in self.reads and isinstance(node.ctx, ast.Load) else node
         targets = [name for name in _targets(node) if name.id in self.names]
         self.generic_visit(node)
         if not targets or not isinstance(node, ast.stmt):
             return node
         if isinstance(node, ast.AugAssign):
-            return [placed(ast.Expr(_checked(targets[0])), node), node] if targets[0] in self.reads else node
-        flags = [placed(_set_flag(name.id, not isinstance(node, ast.Delete)), node) for name in targets]
+            return [locate(ast.Expr(_with_flag_check(targets[0])), node), node] if targets[0] in self.reads else node
+        flags = [locate(_set_flag(name.id, not isinstance(node, ast.Delete)), node) for name in targets]
         if isinstance(node, ast.For):
             node.body[:0] = flags
             return node
@@ -153,5 +155,84 @@ def _set_flag(name: str, value: bool) -> ast.stmt:
     return ast.Assign([ast.Name(_flag(name), ast.Store())], constant(value))
 
 
-def _checked(node: ast.Name) -> ast.expr:
-    return placed(call("defined", load(node.id), load(_flag(node.id)), node.id), node)
+def _with_flag_check(node: ast.Name) -> ast.expr:
+    return locate(call("check_defined", load(node.id), load(_flag(node.id)), node.id), node)
+
+
+_USES: dict[type, dict[str, str]] = {
+    ast.Subscript: {"value": ITEM, "slice": CONTENTS},
+    ast.BinOp: {"left": OPERAND, "right": OPERAND},
+    ast.AugAssign: {"value": OPERAND},
+    ast.FormattedValue: {"value": OPERAND},
+    ast.Match: {"subject": CONTENTS},
+    ast.Dict: {"keys": CONTENTS},
+    ast.DictComp: {"key": CONTENTS},
+    ast.Set: {"elts": CONTENTS},
+    ast.SetComp: {"elt": CONTENTS},
+    ast.BoolOp: {"values": LENGTH},
+    ast.UnaryOp: {"operand": LENGTH},
+    ast.match_case: {"guard": LENGTH},
+    ast.comprehension: {"iter": ITERATION, "ifs": LENGTH},
+    ast.For: {"iter": ITERATION},
+    ast.Starred: {"value": ITERATION},
+    ast.YieldFrom: {"value": ITERATION},
+    **{kind: {"test": LENGTH} for kind in (ast.If, ast.While, ast.IfExp, ast.Assert)},
+}
+_NOT_OBJECTS = (ast.Constant, ast.Compare, ast.Slice, ast.Starred, ast.Lambda, ast.UnaryOp)
+
+
+def _with_use_check(node: Any, use: str) -> Any:
+    if isinstance(node, list):
+        return [_with_use_check(item, use) for item in node]
+    if isinstance(node, ast.Tuple) and isinstance(node.ctx, ast.Load) and use == CONTENTS:
+        node.elts = _with_use_check(node.elts, use)
+        return node
+    if node is None or isinstance(node, _NOT_OBJECTS) or isinstance(getattr(node, "ctx", None), ast.Store | ast.Del):
+        return node
+    if isinstance(node, ast.BoolOp) and use == LENGTH:  # Its operands have been checked for the same use.
+        return node
+    return locate(call("before_lookup", node) if use == ITEM else call("check_use", node, use), node)
+
+
+class UseChecker(ast.NodeTransformer):
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.pattern | ast.Raise):
+            return node
+        if isinstance(node, ast.Call) and (values := _summed_values(node)):
+            node.args = [locate(call("values_for_sum", self.visit(values.value)), values)]
+            return node
+        self.generic_visit(node)
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Load):
+            node.value = locate(call("check_attribute", node.value, node.attr), node)
+            return node
+        for name, use in _uses(node).items():
+            setattr(node, name, _with_use_check(getattr(node, name), use))
+        if isinstance(node, ast.Dict):
+            pairs = zip(node.keys, node.values, strict=True)
+            node.values = [value if key else _with_use_check(value, ITERATION) for key, value in pairs]
+        return node
+
+
+def _uses(node: ast.AST) -> dict[str, str]:
+    """Return the use that a node makes of each of its fields."""
+    if isinstance(node, ast.Attribute):
+        return {"value": f".{node.attr}"}
+    if isinstance(node, ast.Compare):
+        if all(isinstance(op, ast.Is | ast.IsNot) for op in node.ops):
+            return {}
+        searched = len(node.ops) == 1 and isinstance(node.ops[0], ast.In | ast.NotIn)
+        return {"left": CONTENTS, "comparators": CONTAINS if searched else CONTENTS}
+    if isinstance(node, ast.Assign) and not all(isinstance(x, ast.Name | ast.Attribute) for x in node.targets):
+        by_key = all(isinstance(x, ast.Subscript) and isinstance(x.slice, ast.Constant) for x in node.targets)
+        return {} if by_key else {"value": OPERAND}
+    if isinstance(node, ast.keyword) and node.arg is None:
+        return {"value": ITERATION}
+    return _USES.get(type(node), {})
+
+
+def _summed_values(node: ast.Call) -> ast.Attribute | None:
+    """Return the `d.values` of `sum(d.values())`, to which the order of the keys does not matter."""
+    match node:
+        case ast.Call(ast.Name("sum"), [ast.Call(ast.Attribute(_, "values") as values, [], [])], []):
+            return values
+    return None

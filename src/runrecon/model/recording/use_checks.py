@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from runrecon.model.recording.catching import may_raise
-from runrecon.model.recording.reaching import INERT, is_view, reachable
+from runrecon.model.recording.exceptions import refuse_if_caught
+from runrecon.model.recording.reachability import INERT, is_view, reachable
 from runrecon.model.recording.symbols import UNKNOWN, Symbol
 from runrecon.model.recording.tape import AS_TEXT, Refusal, current, is_ours
 
@@ -28,20 +28,20 @@ IN_ANY_ORDER = BY_KEY | {CONTAINS, LENGTH, ".pop", ".setdefault"}
 _OF_TEXT = frozenset({OPERAND, ".format", ".join"})
 
 
-class Doubt(NamedTuple):
+class Taint(NamedTuple):
     value: Any  # Held so that its id stays its own
     reason: str
     allowed: frozenset[str]  # The uses that are right all the same
 
 
 @dataclass(eq=False)
-class Choice:
+class AliasNode:
     """A container, with those that a branch chose it from and those that were chosen from it."""
 
     value: Any
     line: int
-    sources: list["Choice"] = field(default_factory=list)
-    results: list["Choice"] = field(default_factory=list)
+    sources: list["AliasNode"] = field(default_factory=list)
+    results: list["AliasNode"] = field(default_factory=list)
 
 
 def storage(value: Any) -> Any:
@@ -51,50 +51,50 @@ def storage(value: Any) -> Any:
     return getattr(value, "_memory", value) if hasattr(type(value), "_memory") else value
 
 
-def doubt(value: Any, reason: str, allowed: frozenset[str] = frozenset()) -> None:
-    doubts, held = current.tape.doubts, storage(value)
+def taint(value: Any, reason: str, allowed: frozenset[str] = frozenset()) -> None:
+    doubts, held = current.tape.taints, storage(value)
     if id(held) in doubts:
         allowed &= doubts[id(held)].allowed
-    doubts[id(held)] = Doubt(held, reason, allowed)
+    doubts[id(held)] = Taint(held, reason, allowed)
 
 
-def cleared(container: Any) -> None:
+def note_cleared(container: Any) -> None:
     """Note that a container is emptied. If that is on every path, its length is not in doubt from then on."""
     tape = current.tape
-    if not tape.waiting and id(container) in tape.doubts and ".clear" in tape.doubts[id(container)].allowed:
-        tape.kept.append(tape.doubts.pop(id(container)))
+    if not tape.waiting and id(container) in tape.taints and ".clear" in tape.taints[id(container)].allowed:
+        tape.kept.append(tape.taints.pop(id(container)))
 
 
-def stands_in(result: Any, *sources: Any) -> None:
+def note_alias(result: Any, *sources: Any) -> None:
     """Note that the result is a copy, where plain Python would have one of the sources itself."""
     tape = current.tape
     line = tape.place()[1]
     made, *given = (
-        tape.stand_ins.setdefault(id(held), Choice(held, line)) for held in map(storage, (result, *sources))
+        tape.aliases.setdefault(id(held), AliasNode(held, line)) for held in map(storage, (result, *sources))
     )
     for source in given:
         made.sources.append(source)
         source.results.append(made)
-        if inherited := tape.doubts.get(id(source.value)):
-            doubt(result, inherited.reason, inherited.allowed)
+        if inherited := tape.taints.get(id(source.value)):
+            taint(result, inherited.reason, inherited.allowed)
 
 
-def follows(memory: Any, source: Any) -> None:
+def note_link(memory: Any, source: Any) -> None:
     """Note that a memory is linked to another, which matters here if that one stands in for a NumPy array."""
-    if id(source) in current.tape.stand_ins or id(source) in current.tape.doubts:
-        stands_in(memory, source)
+    if id(source) in current.tape.aliases or id(source) in current.tape.taints:
+        note_alias(memory, source)
 
 
-def changed(value: Any) -> None:
+def note_changed(value: Any) -> None:
     """Put in doubt each container that plain Python might have changed along with this one."""
     tape = current.tape
-    if not tape.stand_ins or (choice := tape.stand_ins.pop(id(storage(value)), None)) is None:
+    if not tape.aliases or (choice := tape.aliases.pop(id(storage(value)), None)) is None:
         return
-    if tape.checked and (found := tape.doubts.get(id(choice.value))) and not found.allowed:
+    if tape.checked and (found := tape.taints.get(id(choice.value))) and not found.allowed:
         raise Refusal(found.reason)
     for other in _aliases(choice):
-        if not _kept_in_step(choice.value, other.value):
-            doubt(
+        if not _are_linked(choice.value, other.value):
+            taint(
                 other.value,
                 f"The branch on a parameter in line {other.line} leaves a variable standing for one list, dict or "
                 "NumPy array or another, and then one of them is changed and the other read. Assign a copy in the "
@@ -109,22 +109,22 @@ def changed(value: Any) -> None:
 def may_be_same(a: Any, b: Any) -> bool:
     """Whether plain Python could have one object where these are two."""
     first, second = storage(a), storage(b)
-    choice = current.tape.stand_ins.get(id(first))
+    choice = current.tape.aliases.get(id(first))
     if choice and any(other.value is second for other in _aliases(choice)):
         return True
-    return _kept_in_step(first, second) or id(first) in current.tape.doubts or id(second) in current.tape.doubts
+    return _are_linked(first, second) or id(first) in current.tape.taints or id(second) in current.tape.taints
 
 
-def _kept_in_step(a: Any, b: Any) -> bool:
+def _are_linked(a: Any, b: Any) -> bool:
     return hasattr(type(a), "is_linked") and a.is_linked(b)
 
 
-def _aliases(choice: Choice) -> set[Choice]:
+def _aliases(choice: AliasNode) -> set[AliasNode]:
     """Return what the container may be, and whatever else may be one of those."""
-    return _closure(_closure([choice], "sources"), "results") - {choice}
+    return _transitive_closure(_transitive_closure([choice], "sources"), "results") - {choice}
 
 
-def _closure(start: Iterable[Choice], direction: str) -> set[Choice]:
+def _transitive_closure(start: Iterable[AliasNode], direction: str) -> set[AliasNode]:
     found, waiting = set(), list(start)
     while waiting:
         if (choice := waiting.pop()) not in found:
@@ -133,24 +133,26 @@ def _closure(start: Iterable[Choice], direction: str) -> set[Choice]:
     return found
 
 
-def defined(value: Any, has_value: Any, name: str, error: type = UnboundLocalError) -> Any:
+def check_defined(value: Any, has_value: Any, name: str, error: type = UnboundLocalError) -> Any:
     """Return the value of a variable or attribute. Where a branch has left it without one, the results are NaN."""
     if type(has_value) is Symbol:
-        may_raise(error, f"Reading {name}")
+        refuse_if_caught(error, f"Reading {name}")
         message = f"{name} has no value here, as a branch on a parameter passed it by. Give it one beforehand."
         current.tape.fail(message, (has_value == 0).cell)
     return value
 
 
-def attribute_read(owner: Any, name: str) -> Any:
+def check_attribute(owner: Any, name: str) -> Any:
     """Return the owner, if reading this attribute of it gives what plain Python would."""
-    return defined(used(owner, f".{name}"), current.tape.one_sided.get((id(owner), name)), name, AttributeError)
+    return check_defined(
+        check_use(owner, f".{name}"), current.tape.one_sided.get((id(owner), name)), name, AttributeError
+    )
 
 
-def used(value: Any, use: str) -> Any:
+def check_use(value: Any, use: str) -> Any:
     """Return the value, if this use of it gives what plain Python would."""
     tape = current.tape
-    if type(value) in INERT or not (tape.doubts or tape.printed) or is_ours(tape.frame.f_globals):
+    if type(value) in INERT or not (tape.taints or tape.printed) or is_ours(tape.frame.f_globals):
         return value
     if use == CONTENTS or (use == CONTAINS and not isinstance(value, dict)) or is_view(value):
         for part in reachable([value]):
@@ -160,9 +162,9 @@ def used(value: Any, use: str) -> Any:
     return value
 
 
-def summands(mapping: Any) -> list[Any]:
+def values_for_sum(mapping: Any) -> list[Any]:
     """Return `mapping.values()`, for a sum."""
-    return list(used(mapping, SUM).values())
+    return list(check_use(mapping, SUM).values())
 
 
 def _check(value: Any, use: str) -> None:
@@ -170,7 +172,7 @@ def _check(value: Any, use: str) -> None:
         if AS_TEXT in value and use not in _OF_TEXT:
             raise Refusal(UNKNOWN + "its text can only be printed. Work with the number itself.")
         return
-    found = current.tape.doubts.get(id(storage(value)))
+    found = current.tape.taints.get(id(storage(value)))
     if found and use not in found.allowed:
         raise Refusal(found.reason)
 

@@ -1,0 +1,160 @@
+"""Calling a JAX function on whole arrays, as one recorded operation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from types import FunctionType
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from runrecon.model.likelihood import Term
+from runrecon.model.quantities import Quantity
+from runrecon.model.recording.arrays import Indexed, cells_of, has_indices, type_of, wrap
+from runrecon.model.recording.cells import symbolic
+from runrecon.model.recording.ragged import Ragged
+from runrecon.model.recording.reachability import LIBRARIES
+from runrecon.model.recording.symbols import Symbol
+from runrecon.model.recording.tape import Refusal, Tape, current, using
+
+
+@dataclass(frozen=True)
+class ArraySlot:
+    """Where an array goes among the arguments."""
+
+    shape: tuple[int, ...]
+    kind: Any
+
+
+@dataclass(frozen=True)
+class FlatFunction:
+    """A function with all but its arrays bound: from one flat vector to another."""
+
+    function: Callable[..., Any]
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    def results(self, flat: Any) -> Any:
+        leaves, at = list(self.leaves), 0
+        for i, slot in enumerate(leaves):
+            if isinstance(slot, ArraySlot):
+                size = math.prod(slot.shape)
+                leaves[i], at = flat[at : at + size].reshape(slot.shape).astype(slot.kind), at + size
+        arguments, options = jax.tree.unflatten(self.structure, leaves)
+        return self.function(*arguments, **options)
+
+    def __call__(self, flat: Any) -> Any:
+        return jnp.concatenate([jnp.ravel(part).astype(float) for part in jax.tree.leaves(self.results(flat))])
+
+
+def is_recorded(value: Any) -> bool:
+    return isinstance(value, Indexed | Symbol)
+
+
+def apply(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Call any JAX function on whole arrays, as in `apply(jnp.linalg.inv, covariance)`.
+
+    A result takes the indices of an argument of its shape. Failing that, it starts where the first array does.
+    """
+    leaves, structure = jax.tree.flatten((arguments, options), is_leaf=is_recorded)
+    indexed = [leaf for leaf in leaves if has_indices(leaf)]
+    parts = [np.zeros(0, complex)]
+    for i, leaf in enumerate(leaves):
+        if is_recorded(leaf) or isinstance(leaf, float | np.ndarray | jax.Array):
+            parts.append(cells_of(leaf).ravel())
+            kind = float if isinstance(leaf, Symbol) else type_of(leaf)
+            leaves[i] = ArraySlot(getattr(leaf, "shape", ()), kind)
+    flat = np.concatenate(parts)
+    tape = current.tape
+    with using(Tape(recording=False)), jax.enable_x64(True):
+        if not symbolic(flat):
+            results = FlatFunction(function, structure, tuple(leaves)).results(jnp.asarray(flat.real))
+            return jax.tree.map(lambda result: _wrap_result(cells_of(result), result, indexed), results)
+        applied = FlatFunction(_deduplicated(function, tape), structure, tuple(leaves))
+        shapes, layout = _result_shapes(applied, len(flat))
+    ends = np.cumsum([0, *(shape.size for shape in shapes)])
+    cells = tape.record_many(applied, flat[None], fan=int(ends[-1])) if ends[-1] else flat[:0]
+    pieces = zip(shapes, ends[:-1], ends[1:], strict=True)
+    return layout.unflatten([_wrap_result(cells[a:b].reshape(shape.shape), shape, indexed) for shape, a, b in pieces])
+
+
+def _deduplicated(function: Any, tape: Tape) -> Any:
+    """The function runs after the recording, when a variable that it shares may have moved on."""
+    own = isinstance(function, FunctionType) and str(function.__module__).partition(".")[0] not in LIBRARIES
+    if (own and function.__closure__) or isinstance(function, partial):
+        raise Refusal("The function given to apply() uses variables from around it. Pass them as its arguments.")
+    if own and not function.__defaults__ and not function.__kwdefaults__:
+        return tape.functions.setdefault(("applied", function.__code__), function)
+    return function
+
+
+@lru_cache(maxsize=256)
+def _result_shapes(applied: FlatFunction, size: int) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(jax.eval_shape(applied.results, jax.ShapeDtypeStruct((size,), float)))
+
+
+def _wrap_result(cells: np.ndarray, result: Any, arguments: list[Indexed]) -> Any:
+    alike = [argument._starts for argument in arguments if argument.shape == cells.shape]
+    starts = alike[0] if alike else (arguments[0].first if arguments else 0,) * cells.ndim
+    return wrap(cells, starts, type_of(result))
+
+
+class DeferredTerm(eqx.Module):
+    """A call that makes a term, put off until the program has run."""
+
+    make: Callable[..., Any] = eqx.field(static=True)
+    arguments: tuple[Any, ...]
+    options: dict[str, Any]
+
+    def made(self) -> Any:
+        return self.make(*self.arguments, **self.options)
+
+    def nll(self) -> Any:
+        return apply(_call_term_method, self, "nll")
+
+    def fitted(self) -> Any:
+        return apply(_call_term_method, self, "fitted")
+
+    def residuals(self) -> Any:
+        return apply(_call_term_method, self, "residuals")
+
+
+def _call_term_method(term: DeferredTerm, name: str) -> Any:
+    return getattr(term.made(), name)()
+
+
+def makes_a_term(function: Any) -> bool:
+    if isinstance(function, type):
+        return issubclass(function, Term)
+    return str(getattr(function, "__module__", "")).startswith("runrecon.model.terms.")
+
+
+def defer_term(make: Callable[..., Any], /, *arguments: Any, **options: Any) -> DeferredTerm:
+    def held(value: Any) -> Any:
+        copied = isinstance(value, Indexed | np.ndarray | list)
+        return wrap(cells_of(value).copy(), getattr(value, "_starts", None)) if copied else value
+
+    term = DeferredTerm(make, tuple(map(held, arguments)), {name: held(value) for name, value in options.items()})
+    # Arguments of the wrong shape are refused now, while the line is known.
+    leaves, structure = jax.tree.flatten(term, is_recorded)
+    shapes = {i: jax.ShapeDtypeStruct(leaf.shape, float) for i, leaf in enumerate(leaves) if is_recorded(leaf)}
+    with using(Tape(recording=False)):
+        jax.eval_shape(
+            lambda given: jax.tree.unflatten(structure, map(given.get, range(len(leaves)), leaves)).made(), shapes
+        )
+    return term
+
+
+def recorded_quantity(value: Any, *axes: Any, offset: Any = 0.0, **options: Any) -> Quantity:
+    """An indexed array gives its own labels, except that what counts from 0 is numbered from 1 as usual."""
+    value = value.ravel() if isinstance(value, Ragged) else value
+    if not axes and isinstance(value, Indexed):
+        axes = tuple(axis if axis.start else range(1, len(axis) + 1) for axis in value.axes)
+    cells = cells_of(value).copy()
+    result = Quantity(np.zeros(cells.shape), *axes, **options)
+    vars(result).update(value=wrap(cells), offset=wrap(np.broadcast_to(cells_of(offset), cells.shape).copy()))
+    return result
