@@ -23,7 +23,7 @@ from runrecon.model.recording.indices import (
 from runrecon.model.recording.memory import Memory
 from runrecon.model.recording.operations import KINDS, Kind, kind_of, widest
 from runrecon.model.recording.symbols import NUMBERS, SCALARS, Symbol, Unusable, cell_of
-from runrecon.model.recording.tape import current
+from runrecon.model.recording.tape import Cells, current
 
 MOST_ELEMENTS = bulk.MOST_ELEMENTS
 UNMARKED = "Indexed arrays work in objective() and report() only if these are marked with @rr.loops."
@@ -31,6 +31,7 @@ _matching = ContextVar("matching", default=False)
 
 
 def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a method of `Indexed` that calls this function of NumPy's on the array."""
     return lambda self, *arguments, **options: self._on_function(function, (self, *arguments), options)
 
 
@@ -48,14 +49,14 @@ class Indexed(NDArrayOperatorsMixin):
 
     __slots__ = ("_cells", "_kind", "_leaf", "_memory", "_positional", "_starts")
     _keeps_journal = True
-    _cells: np.ndarray
+    _cells: Cells
     _kind: Any  # float, int or bool
     _leaf: Any  # In place of the cells, until they are needed: what JAX put there
     _memory: Memory
     _positional: bool  # On plain numbers it would be a NumPy array, so it is indexed as one.
     _starts: tuple[int, ...]
 
-    # Set by the module of functions, which builds on this one.
+    # Set by the module `functions`, which builds on this one.
     _on_arrays: ClassVar[Any]
     _on_function: ClassVar[Any]
 
@@ -67,12 +68,15 @@ class Indexed(NDArrayOperatorsMixin):
             raise InputError("An array needs an axis, such as range(1, 11).")
         bulk.check_size(shape)
         self._positional = False
-        self._cells, self._kind = np.empty(shape, complex), int if integer else float
-        self._starts, self._memory = tuple(axis.start for axis in ranges), Memory(self._cells)
+        self._cells = np.empty(shape, complex)
+        self._kind = int if integer else float
+        self._starts = tuple(axis.start for axis in ranges)
+        self._memory = Memory(self._cells)
         self._cells[...] = self._convert(given, shape)
 
     @property
     def axes(self) -> tuple[range, ...]:
+        """The indices of each axis."""
         return tuple(range(first, first + length) for first, length in zip(self._starts, self.shape, strict=True))
 
     @property
@@ -82,6 +86,7 @@ class Indexed(NDArrayOperatorsMixin):
 
     @property
     def last(self) -> int:
+        """The last index of the first axis."""
         return self._starts[0] + len(self._cells) - 1
 
     @property
@@ -98,6 +103,7 @@ class Indexed(NDArrayOperatorsMixin):
 
     @property
     def integer(self) -> bool:
+        """Whether the elements are whole numbers."""
         return self._kind is not float
 
     @property
@@ -109,7 +115,7 @@ class Indexed(NDArrayOperatorsMixin):
         return self._view(self._cells.T, self._starts[::-1])
 
     def shift(self, *firsts: int) -> "Indexed":
-        """The same memory, with these first indices for the leading axes."""
+        """Return a view of the same memory, with these first indices for the leading axes."""
         if len(firsts) > self.ndim:
             raise InputError(f"shift() was given {len(firsts)} first indices for {self.ndim} axes.")
         view = self._view(self._cells, (*map(as_integer, firsts), *self._starts[len(firsts) :]))
@@ -117,6 +123,7 @@ class Indexed(NDArrayOperatorsMixin):
         return view
 
     def copy(self) -> "Indexed":
+        """Return a copy with the same indices and its own memory."""
         copied = wrap(self._cells.copy(), self._starts, self._kind)
         copied._positional = self._positional
         return copied
@@ -127,7 +134,7 @@ class Indexed(NDArrayOperatorsMixin):
     __copy__ = __deepcopy__
 
     def reshape(self, *shape: Any) -> "Indexed":
-        """A copy, indexed from 0."""
+        """Return a copy in this shape, indexed from 0."""
         if self._positional:
             return self._rearranged(self._cells.reshape(*shape))
         return wrap(self._cells.reshape(*shape).copy(), kind=self._kind)
@@ -138,6 +145,7 @@ class Indexed(NDArrayOperatorsMixin):
 
     def __getitem__(self, key: Any) -> Any:
         cells, starts = self._cells, self._starts
+        # One element or one row by plain indices comes first, for speed.
         if type(key) is int and 0 <= (i := key - starts[0]) < len(cells):
             if len(starts) > 1:
                 return self._view(cells[i], starts[1:])
@@ -151,7 +159,9 @@ class Indexed(NDArrayOperatorsMixin):
         return np.float64(cell.real) if self._kind is float else self._kind(cell.real)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        place, memory = self._element_position(key), self._memory
+        place = self._element_position(key)
+        memory = self._memory
+        # A write must go through the memory if an alias or a suspended path can see these cells.
         watched = memory.shared or (current.tape.waiting and memory.born is not current.tape.epoch)
         if place is not None and (isinstance(value, SCALARS) if self._kind is float else type(value) is self._kind):
             cell = value.cell if type(value) is Symbol else value
@@ -166,7 +176,8 @@ class Indexed(NDArrayOperatorsMixin):
         if outside:
             return
         shape = view[listed].shape if listed else view.shape
-        shape = tuple(n for axis, n in enumerate(shape) if axis not in symbols) if symbols else shape
+        if symbols:
+            shape = tuple(n for axis, n in enumerate(shape) if axis not in symbols)
         given = self._convert(cells_of(value), shape)
         if _matching.get() and has_indices(value) and value.size and not (listed or symbols):
             _require_indices(value, starts)
@@ -182,7 +193,7 @@ class Indexed(NDArrayOperatorsMixin):
         return select_by_position(self._cells, key) if self._positional else select(self._cells, self._starts, key)
 
     def _element_position(self, key: Any) -> tuple[int, ...] | None:
-        """The usual subscripts, quickly."""
+        """Return the offsets of one element in range that plain ints name, or None for any other subscript."""
         starts, shape = self._starts, self._cells.shape
         if type(key) is not tuple:
             i = key - starts[0] if type(key) is int and len(starts) == 1 else -1
@@ -200,6 +211,7 @@ class Indexed(NDArrayOperatorsMixin):
         return tuple(place)
 
     def _take(self, selection: Selection) -> Any:
+        """Return the selected element or array: a view where NumPy would give one, and otherwise a copy."""
         view, starts, listed, symbols, outside = selection
         if symbols:
             taken = self._take_symbolic(selection)
@@ -223,19 +235,20 @@ class Indexed(NDArrayOperatorsMixin):
             taken._cells.flags.writeable = view.flags.writeable
         return taken
 
-    def _view(self, cells: np.ndarray, starts: tuple[int, ...]) -> "Indexed":
+    def _view(self, cells: Cells, starts: tuple[int, ...]) -> "Indexed":
         view = object.__new__(Indexed)
         view._cells, view._starts, view._kind, view._memory = cells, starts, self._kind, self._memory
         view._positional = self._positional
         return view
 
-    def _rearranged(self, cells: np.ndarray) -> Any:
+    def _rearranged(self, cells: Cells) -> Any:
         """Return what NumPy made of this array's cells, as a view if NumPy made one."""
         if cells.ndim and np.may_share_memory(cells, self._cells):
             return self._view(cells, (0,) * cells.ndim)
         return by_position(wrap(cells, kind=self._kind))
 
-    def _convert(self, given: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    def _convert(self, given: Cells, shape: tuple[int, ...]) -> Cells:
+        """Return the cells as this array's type stores them, after checking that they fit a place of this shape."""
         if given.ndim > len(shape) or given.shape != shape[len(shape) - given.ndim :]:
             raise InputError(f"Values of shape {given.shape} cannot be assigned to a place of shape {shape}.")
         if self._kind is float:
@@ -260,7 +273,7 @@ class Indexed(NDArrayOperatorsMixin):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         if bulk.symbolic(self._cells):
-            float(Symbol(1j))
+            float(Symbol(1j))  # This refuses, as for any symbol.
         return self._cells.real.astype(dtype or self._kind)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
@@ -270,6 +283,7 @@ class Indexed(NDArrayOperatorsMixin):
         return self._on_function(function, arguments, options)
 
     def __getattr__(self, name: str) -> Any:
+        # An array that JAX has rebuilt from a leaf gets its cells when they are first used.
         if name not in ("_cells", "_memory"):
             raise AttributeError(f"An Indexed array has no {name}.")
         if isinstance(self._leaf, jax.core.Tracer):
@@ -293,24 +307,26 @@ class Indexed(NDArrayOperatorsMixin):
 
 
 def zeros(*axes: Any, integer: bool = False) -> Indexed:
-    """An `Indexed` array of zeros over these axes, as in `zeros(years, range(1, 11))`."""
+    """Return an `Indexed` array of zeros over these axes, as in `zeros(years, range(1, 11))`."""
     return Indexed(0.0, *axes, integer=integer)
 
 
-def wrap(cells: np.ndarray, starts: tuple[int, ...] | None = None, kind: Any = float) -> Any:
-    """An array that takes over these cells, or the one value if they have no axes."""
+def wrap(cells: Cells, starts: tuple[int, ...] | None = None, kind: Any = float) -> Any:
+    """Return an `Indexed` array that takes over these cells, or the one value if they have no axes."""
     if not cells.ndim:
         cell = cells.item()
         return Symbol(cell, KINDS[kind]) if cell.imag else (np.float64 if kind is float else kind)(cell.real)
     array = object.__new__(Indexed)
-    array._cells, array._kind = np.ascontiguousarray(cells, complex), kind
-    array._starts, array._memory = starts or (0,) * cells.ndim, Memory(array._cells)
+    array._cells = np.ascontiguousarray(cells, complex)
+    array._kind = kind
+    array._starts = starts or (0,) * cells.ndim
+    array._memory = Memory(array._cells)
     array._positional = False
     return array
 
 
 def has_indices(value: Any) -> bool:
-    """Whether this is an array with indices of its own, which would be an `Indexed` on plain numbers too."""
+    """Return whether this is an array with indices of its own, which would be an `Indexed` on plain numbers too."""
     return isinstance(value, Indexed) and not value._positional
 
 
@@ -324,7 +340,7 @@ def by_position(result: Any) -> Any:
 
 @contextlib.contextmanager
 def matching_indices() -> Iterator[None]:
-    """ADMB's rules. Within it, an array is assigned only to a place with the same indices, and not by position."""
+    """Apply ADMB's rule within the block: an array is assigned only to a place with the same indices."""
     token = _matching.set(True)
     try:
         yield
@@ -341,19 +357,21 @@ def matched_rows(operands: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def _require_indices(value: Indexed, starts: tuple[int, ...]) -> None:
-    if value._starts != (starts := starts[-value.ndim :]):
+    starts = starts[-value.ndim :]
+    if value._starts != starts:
         raise InputError(
             f"An array with indices {describe_indices(value._starts, value.shape)} is assigned to one with "
             f"{describe_indices(starts, value.shape)}. Slice them alike, or shift one."
         )
 
 
-def type_of(value: Any) -> Any:
+def type_of(value: object) -> type:
     """Return float, int or bool: the type of an array that holds this value."""
     return widest(kind_of(value))
 
 
-def cells_of(value: Any) -> np.ndarray:
+def cells_of(value: Any) -> Cells:
+    """Return the cells of a number, a symbol, an array or nested lists. Those of an `Indexed` are not copied."""
     if isinstance(value, Indexed):
         return value._cells
     if type(value) is Symbol or isinstance(value, NUMBERS):
@@ -375,8 +393,8 @@ def cells_of(value: Any) -> np.ndarray:
     return array.astype(complex)
 
 
-def _index_mask(shape: tuple[int, ...], starts: tuple[int, ...], symbols: dict[int, Symbol]) -> np.ndarray:
-    """True at the elements that symbolic indices pick. Where they pick none, the recording's results are NaN."""
+def _index_mask(shape: tuple[int, ...], starts: tuple[int, ...], symbols: dict[int, Symbol]) -> Cells:
+    """Return cells that are true at the elements that symbolic indices pick. If they pick none, results are NaN."""
     mask = None
     refuse_if_caught((IndexError, InputError), "This index")
     for axis, symbol in symbols.items():
@@ -398,7 +416,8 @@ def _flatten(array: Indexed) -> tuple[list[Any], tuple[Any, ...]]:
 
 def _unflatten(static: tuple[Any, ...], leaves: Any) -> Indexed:
     array = object.__new__(Indexed)
-    (array._starts, array._kind), (array._leaf,) = static, leaves
+    array._starts, array._kind = static
+    (array._leaf,) = leaves
     array._positional = False
     return array
 

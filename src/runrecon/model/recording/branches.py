@@ -1,8 +1,13 @@
-"""One value from the two that a variable has on the two sides of a branch."""
+"""Following both sides of a test on a parameter, and merging their values (if-conversion).
+
+The program runs along one path at a time. At such a test, or at a jump, a path is suspended with its variables and
+its place in the journal. Where two paths meet again, whatever differs between them becomes a selection.
+"""
 
 import copy
 import sys
 from collections import Counter, deque
+from collections.abc import Hashable
 from dataclasses import dataclass
 from types import CellType
 from typing import Any
@@ -27,7 +32,7 @@ from runrecon.model.recording.memory import MemoryCells
 from runrecon.model.recording.operations import REAL, kind_of
 from runrecon.model.recording.ragged import Ragged
 from runrecon.model.recording.symbols import SCALARS, Symbol, Unusable, cell_of
-from runrecon.model.recording.tape import Guard, Refusal, current
+from runrecon.model.recording.tape import Cells, Guard, Refusal, current
 
 FEW_CELLS = 8  # Elements that are merged one by one
 
@@ -37,11 +42,14 @@ class ArraySnapshot:
     """An array, with its cells as they are on one path."""
 
     array: Any
-    cells: np.ndarray
+    cells: Cells
 
 
 def merge(test: complex, a: Any, b: Any, name: str) -> Any:
-    """`a` where the test holds, and `b` elsewhere."""
+    """Return a value that is `a` where the test holds and `b` elsewhere, or an `Unusable` if there is none.
+
+    `name` is the variable's, for messages and to keep its selections in a site of their own.
+    """
     first, second = (side.cells if isinstance(side, ArraySnapshot) else None for side in (a, b))
     a, b = (side.array if isinstance(side, ArraySnapshot) else side for side in (a, b))
     if a is b:
@@ -55,15 +63,19 @@ def merge(test: complex, a: Any, b: Any, name: str) -> Any:
         return Symbol(merge_cell(test, cell_of(a), cell_of(b), name), kind_of(known))
     if isinstance(a, SCALARS) and isinstance(b, SCALARS):
         return _merge_numbers(test, a, b, name)
-    if (axes := _axes(a)) is not None and axes == _axes(b):
+    axes = _axes(a)
+    if axes is not None and axes == _axes(b):
         sides = (
             ArraySnapshot(a, cells_of(a) if first is None else first),
             ArraySnapshot(b, cells_of(b) if second is None else second),
         )
         return _merge_arrays(test, *sides, name)
-    if type(a) is type(b) and (merged := _merge_structures(test, a, b, name)) is not None:
+    merged = _merge_structures(test, a, b, name) if type(a) is type(b) else None
+    if merged is not None:
         return merged
-    return a if isinstance(a, Unusable) else b if isinstance(b, Unusable) else _unusable(name)
+    if isinstance(a, Unusable):
+        return a
+    return b if isinstance(b, Unusable) else _unusable(name)
 
 
 def _unusable(name: str) -> Unusable:
@@ -95,12 +107,14 @@ def _axes(value: Any) -> tuple[range, ...] | None:
 
 
 def _merge_arrays(test: complex, first: ArraySnapshot, second: ArraySnapshot, name: str) -> Any:
+    """Return the merged array. It is a copy, so it is linked to both sides, or noted as their alias."""
     a, b = first.array, second.array
     if isinstance(a, Indexed) and isinstance(b, Indexed):
         if a._memory is b._memory and np.array_equal(a._memory.places(a._cells), b._memory.places(b._cells)):
             return a
     elif type(a) is type(b) and np.array_equal(a, b):
-        use_checks.note_alias(merged := a.copy(), a, b)
+        merged = a.copy()
+        use_checks.note_alias(merged, a, b)
         return merged
     starts = tuple(axis.start for axis in _axes(a) or ())
     merged = wrap(bulk.where(test, first.cells, second.cells, name), starts, type_of([a, b]))
@@ -142,6 +156,8 @@ def _merge_structures(test: complex, a: Any, b: Any, name: str) -> Any:
 
 
 def _merge_items(test: complex, a: dict[Any, Any], b: dict[Any, Any], name: str) -> dict[Any, Any]:
+    """Return the merged items of two dicts. A key that one side lacks is unusable, unless it has a default."""
+
     def item(side: dict[Any, Any], key: Any) -> Any:
         if key in side or isinstance(side, Counter):
             return side[key]
@@ -163,12 +179,12 @@ def _taint_if_keys_differ(merged: dict[Any, Any], a: dict[Any, Any], b: dict[Any
         use_checks.taint(merged, f"{start} which keys this dict has. Give each a value before the branch.", allowed)
 
 
-def merge_contents(test: complex, place: Contents, a: Any, b: Any) -> Any:
+def merge_contents(test: complex, location: Contents, a: Any, b: Any) -> Any:
     """Return what a list, dict, set or NumPy array is to hold, given a copy from each side."""
     if same_contents(a, b):
         return a
     if isinstance(a, dict):
-        _taint_if_keys_differ(place.owner, a, b)
+        _taint_if_keys_differ(location.owner, a, b)
         return _merge_items(test, a, b, "an item")
     if not isinstance(a, list | deque):
         kind = "set" if isinstance(a, set) else "NumPy array"
@@ -179,20 +195,26 @@ def merge_contents(test: complex, place: Contents, a: Any, b: Any) -> Any:
         f"This list's length depends on the branch on a parameter in line {current.tape.place()[1]}. "
         "Append on both sides, or assign to an array from runrecon.zeros."
     )
-    if not place.ours:
-        use_checks.taint(place.owner, reason, use_checks.GROWING)
+    if not location.ours:
+        use_checks.taint(location.owner, reason, use_checks.GROWING)
     return [Unusable(reason)] * max(len(a), len(b))
 
 
-def merge_cells(test: complex, a: np.ndarray, b: np.ndarray, tag: Any) -> Any:
+def merge_cells(test: complex, a: Cells, b: Cells, tag: Hashable) -> Any:
+    """Return the merged cells of two flat arrays."""
     if len(a) > FEW_CELLS:
         return bulk.where(test, a, b, tag)
     return [x if x == y else merge_cell(test, x, y, tag) for x, y in zip(a.tolist(), b.tolist(), strict=True)]
 
 
-def merge_cell(test: complex, a: complex, b: complex, tag: Any) -> complex:
-    """Where both sides add to one total, the choice is between what they add. A running sum then stays a sum."""
-    tape, ends = current.tape, [a, b]
+def merge_cell(test: complex, a: complex, b: complex, tag: Hashable) -> complex:
+    """Return the cell that is `a` where the test holds and `b` elsewhere.
+
+    Where both sides add to one total, the selection is between what they add. A running sum then stays a sum.
+    """
+    tape = current.tape
+    # Walk back along each side's additions, newest first, until both reach the same total.
+    ends = [a, b]
     added: tuple[list[tuple[complex, bool]], ...] = [], []
     while ends[0] != ends[1]:
         side = int(ends[0].imag < ends[1].imag)
@@ -211,6 +233,8 @@ def merge_cell(test: complex, a: complex, b: complex, tag: Any) -> complex:
 
 @dataclass(eq=False, slots=True)
 class SuspendedPath:
+    """A path through the function that waits to be resumed or joined, with its local variables in `values`."""
+
     guard: Guard
     journal: JournalEntry | None
     path_failed: bool  # It has raised an error, so its values do not matter.
@@ -218,6 +242,7 @@ class SuspendedPath:
 
 
 def suspend(values: dict[str, Any]) -> SuspendedPath:
+    """Suspend the present path, whose variables these are, and return it."""
     tape = current.tape
     tape.waiting += 1
     tape.branched = True
@@ -228,9 +253,10 @@ def suspend(values: dict[str, Any]) -> SuspendedPath:
 
 
 def split(test: complex, values: dict[str, Any]) -> SuspendedPath:
-    """Go on where the test holds. Returns the other side."""
+    """Go on along the side where the test holds, and return the other side, suspended."""
     tape = current.tape
-    parent, holds, fails = tape.guard, test, tape.record("logical_not", test)
+    parent = tape.guard
+    holds, fails = test, tape.record("logical_not", test)
     if parent.cell is not None:
         holds, fails = (tape.record("logical_and", parent.cell, cell, tag=i) for i, cell in enumerate((holds, fails)))
     tape.guard = Guard(fails, parent)
@@ -240,7 +266,7 @@ def split(test: complex, values: dict[str, Any]) -> SuspendedPath:
 
 
 def resume(path: SuspendedPath) -> dict[str, Any]:
-    """Take up a path, in place of one that has been set aside."""
+    """Take up a path in place of the present one, which must have been suspended, and return its variables."""
     tape = current.tape
     journal.restore(path.journal)
     tape.guard, tape.path_failed = path.guard, path.path_failed
@@ -249,7 +275,7 @@ def resume(path: SuspendedPath) -> dict[str, Any]:
 
 
 def join(path: SuspendedPath, values: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
-    """Merge a path with the present one, whose variables are `values`. Only those named can differ."""
+    """Merge a path with the present one, whose variables are `values`, and return those. Only the named can differ."""
     tape = current.tape
     if tape.path_failed:
         journal.restore(path.journal)
@@ -257,77 +283,84 @@ def join(path: SuspendedPath, values: dict[str, Any], names: tuple[str, ...]) ->
     elif not path.path_failed:
         own, other = tape.guard, path.guard
         if own.sibling is other and own.test is not None:
-            test, order = own.test, -1
+            values = _merge_state(path, values, names, own.test, holds_here=True)
         else:
-            test, order = (other.test if own.sibling is other else other.cell) or 0j, 1
-        values = _merge_state(path, values, names, test, order)
+            test = other.test if own.sibling is other else other.cell
+            values = _merge_state(path, values, names, test or 0j, holds_here=False)
     tape.guard = _guard_union(tape.guard, path.guard)
     _end_suspension()
     return values
 
 
 def _merge_state(
-    path: SuspendedPath, values: dict[str, Any], names: tuple[str, ...], test: complex, order: int
+    path: SuspendedPath, values: dict[str, Any], names: tuple[str, ...], test: complex, holds_here: bool
 ) -> dict[str, Any]:
-    """`order` is 1 if the test holds on the waiting path, and -1 if on the present one."""
+    """Merge every location that either path has changed, and return the merged variables.
+
+    The test holds on the present path if `holds_here`, and otherwise on the suspended one.
+    """
     mine, theirs, parting = journal.diverging_entries(current.tape.journal, path.journal)
-    places = _distinct_locations([entry.place for entry in (mine + theirs)[::-1]])
+    locations = _distinct_locations([entry.location for entry in (mine + theirs)[::-1]])
     differing = [name for name in names if values.get(name, MISSING) is not path.values.get(name, MISSING)]
 
     def read(variables: dict[str, Any]) -> list[Any]:
-        found = [place.read() for place in places] + [variables.get(name, MISSING) for name in differing]
+        found = [location.read() for location in locations] + [variables.get(name, MISSING) for name in differing]
         return [ArraySnapshot(value, value._cells.copy()) if isinstance(value, Indexed) else value for value in found]
 
     one_sided = current.tape.one_sided
     own, own_flags = read(values), dict(one_sided)
     journal.restore(path.journal)
-    flags = (dict(one_sided), own_flags)[::order]
-    pairs = list(zip(*(read(path.values), own)[::order], strict=True))
+    other, other_flags = read(path.values), dict(one_sided)
+    if holds_here:
+        pairs, flags = list(zip(own, other, strict=True)), (own_flags, other_flags)
+    else:
+        pairs, flags = list(zip(other, own, strict=True)), (other_flags, own_flags)
     journal.restore(parting)
-    for number, (place, (a, b)) in enumerate(zip(places, pairs, strict=False)):
-        if isinstance(place, MemoryCells):
+    for number, (location, (a, b)) in enumerate(zip(locations, pairs, strict=False)):
+        if isinstance(location, MemoryCells):
             value = merge_cells(test, a, b, number)
-        elif isinstance(place, Contents):
-            value = merge_contents(test, place, a, b)
+        elif isinstance(location, Contents):
+            value = merge_contents(test, location, a, b)
         else:
-            value = merge(test, a, b, place.key)
-            if isinstance(place, Attribute) and (one_sided or a is MISSING or b is MISSING):
-                _merge_whether_set(test, place, (a, b), flags)
-        journal.log(place)
-        place.write(value)
+            value = merge(test, a, b, location.key)
+            if isinstance(location, Attribute) and (one_sided or a is MISSING or b is MISSING):
+                _merge_whether_set(test, location, (a, b), flags)
+        journal.log(location)
+        location.write(value)
     return values | {
-        name: merge(test, a, b, name) for name, (a, b) in zip(differing, pairs[len(places) :], strict=True)
+        name: merge(test, a, b, name) for name, (a, b) in zip(differing, pairs[len(locations) :], strict=True)
     }
 
 
-def _merge_whether_set(test: complex, place: Attribute, values: tuple[Any, Any], flags: Any) -> None:
+def _merge_whether_set(test: complex, location: Attribute, values: tuple[Any, Any], flags: Any) -> None:
     """Keep track of where an attribute is set, given its values and the earlier record of that on each side."""
-    tape, key = current.tape, (id(place.owner), place.key)
+    tape, key = current.tape, (id(location.owner), location.key)
     a, b = (value is not MISSING and known.get(key, True) for value, known in zip(values, flags, strict=True))
-    if isinstance(place.owner, CellType) or (a is b and key not in tape.one_sided):
+    if isinstance(location.owner, CellType) or (a is b and key not in tape.one_sided):
         return
     journal.before_global_change(tape.one_sided, key)
-    tape.one_sided[key] = merge(test, a, b, place.key)
-    tape.kept.append(place.owner)
-    if a is not b and hasattr(place.owner, "__dict__"):
-        reason = f"A branch on a parameter decides whether {place.key} is set. Give it a value before the branch."
-        use_checks.taint(vars(place.owner), reason, frozenset({use_checks.ITEM}))
+    tape.one_sided[key] = merge(test, a, b, location.key)
+    tape.kept.append(location.owner)
+    if a is not b and hasattr(location.owner, "__dict__"):
+        reason = f"A branch on a parameter decides whether {location.key} is set. Give it a value before the branch."
+        use_checks.taint(vars(location.owner), reason, frozenset({use_checks.ITEM}))
 
 
-def _distinct_locations(places: list[Location]) -> list[Any]:
-    """Each place once. Elements come first, since merging two arrays reads them."""
+def _distinct_locations(locations: list[Location]) -> list[Any]:
+    """Return each location that needs merging, once. Cells come first, since merging two arrays reads them."""
     elements: dict[Any, list[np.ndarray]] = {}
     others = {}
-    for place in places:
-        if isinstance(place, MemoryCells):
-            elements.setdefault(place.owner, []).append(place.key)
-        elif not isinstance(place, OpaqueState) and place.owner is not current.tape.one_sided:
-            others[id(place.owner), place.key] = place
+    for location in locations:
+        if isinstance(location, MemoryCells):
+            elements.setdefault(location.owner, []).append(location.key)
+        elif not isinstance(location, OpaqueState) and location.owner is not current.tape.one_sided:
+            others[id(location.owner), location.key] = location
     keys = (keys[0] if len(keys) == 1 else np.unique(np.concatenate(keys)) for keys in elements.values())
     return [*map(MemoryCells, elements, keys), *others.values()]
 
 
 def _guard_union(a: Guard, b: Guard) -> Guard:
+    """Return the guard that holds where either does. The two sides of one test reduce to their parent."""
     parts = set(a.parts or [a]) | set(b.parts or [b])
     while part := next((part for part in parts if part.sibling in parts), None):
         assert part.parent
@@ -340,6 +373,7 @@ def _guard_union(a: Guard, b: Guard) -> Guard:
 
 
 def _end_suspension() -> None:
+    """Count one suspended path fewer, and drop the journal once there is none."""
     tape = current.tape
     tape.waiting -= 1
     if not tape.waiting:

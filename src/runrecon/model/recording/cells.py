@@ -1,13 +1,14 @@
-"""Operations on whole arrays of cells. What is plain is worked out, and the rest is recorded in bulk."""
+"""Operations on whole arrays of cells. Plain elements are computed at once, and the rest are recorded in bulk."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Complex
 
 from runrecon.errors import InputError
-from runrecon.model.recording.tape import current
+from runrecon.model.recording.tape import Cells, current
 
 MOST_ELEMENTS = 20_000_000
 
@@ -18,11 +19,13 @@ def check_size(shape: tuple[int, ...]) -> None:
         raise InputError(f"An array holds up to {MOST_ELEMENTS:,} elements. This one would have the shape {shape}.")
 
 
-def symbolic(cells: np.ndarray) -> bool:
+def symbolic(cells: Cells) -> bool:
+    """Return whether any of the cells is a symbol."""
     return bool(cells.size and (cells.item(-1).imag or (cells.ndim and np.count_nonzero(cells.imag))))
 
 
-def by_element(operation: str, plain: Callable[..., Any], *operands: np.ndarray, tag: Any = None) -> np.ndarray:
+def by_element(operation: str, plain: Callable[..., Any], *operands: Cells, tag: Hashable = None) -> Cells:
+    """Return an elementwise operation on the broadcast operands. `plain` computes it on plain numbers."""
     shape = np.broadcast(*operands).shape
     current.tape.check_limit(math.prod(shape))
     table = np.empty((*shape, len(operands)), complex)
@@ -32,8 +35,12 @@ def by_element(operation: str, plain: Callable[..., Any], *operands: np.ndarray,
     return _by_row(operation, lambda rows: plain(*rows.T), table, tag).reshape(shape)
 
 
-def _by_row(operation: str, plain: Callable[[np.ndarray], Any], table: np.ndarray, tag: Any = None) -> np.ndarray:
+def _by_row(
+    operation: str, plain: Callable[[np.ndarray], Any], table: Complex[np.ndarray, "row operand"], tag: Hashable = None
+) -> Complex[np.ndarray, " row"]:
+    """Return the operation's result for each row. Only the rows that hold a symbol are recorded."""
     numbers = table.imag
+    # Most often one whole column is symbols, and it is the first or the last.
     if numbers.size and np.count_nonzero(numbers[:, 0 if numbers.item(0) else -1]) == len(table):
         return current.tape.record_many(operation, table, tag=tag)
     unknown = numbers.any(axis=1)
@@ -44,13 +51,14 @@ def _by_row(operation: str, plain: Callable[[np.ndarray], Any], table: np.ndarra
     return result
 
 
-def sum_rows(cells: np.ndarray) -> np.ndarray:
-    """Sums along the last axis."""
+def sum_rows(cells: Complex[np.ndarray, "*row term"]) -> Complex[np.ndarray, "*row"]:
+    """Return the sums along the last axis."""
     table = np.array(cells, order="C").reshape(math.prod(cells.shape[:-1]), cells.shape[-1])
     return _by_row("sum", lambda rows: rows.sum(axis=1), table).reshape(cells.shape[:-1])
 
 
-def where(condition: Any, a: np.ndarray, b: np.ndarray, tag: Any = None) -> np.ndarray:
+def where(condition: Cells | complex, a: Cells, b: Cells, tag: Hashable = None) -> Cells:
+    """Return `np.where` of cells. A selection is recorded only where the condition is a symbol and the sides differ."""
     condition, a, b = np.broadcast_arrays(np.asarray(condition, complex), a, b)
     result = np.where(condition != 0, a, b)
     unknown = (condition.imag != 0) & (a != b)
@@ -60,7 +68,7 @@ def where(condition: Any, a: np.ndarray, b: np.ndarray, tag: Any = None) -> np.n
     return result
 
 
-def matrix_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Of vectors or matrices."""
+def matrix_product(a: Cells, b: Cells) -> Cells:
+    """Return `a @ b`, where each is a vector or a matrix."""
     left, right = (a, b) if b.ndim == 1 else (a[..., None, :], b.T)
     return sum_rows(by_element("multiply", np.multiply, left, right))

@@ -1,4 +1,4 @@
-"""Errors in a recording, and the `try` and `with` blocks that may catch them.
+"""Exceptions in a recording, and the `try` and `with` blocks that may catch them.
 
 An error under a test on a parameter is put off: the results are NaN wherever it is reached. That is right only if
 nothing would have caught it, so an error that depends on a parameter is refused inside a handler for it.
@@ -18,7 +18,7 @@ _WITHOUT_EFFECT = (np.errstate, contextlib.nullcontext, warnings.catch_warnings)
 
 
 class TryBlock:
-    """Open while the body of a `try` runs.
+    """A context manager that rewritten code holds open while the body of a `try` runs.
 
     Attributes:
         caught: The errors that have a handler.
@@ -26,13 +26,17 @@ class TryBlock:
     """
 
     def __init__(self, caught: Any, handled: Any) -> None:
-        self.caught, self.handled, self.waiting = caught, handled, current.tape.waiting
+        self.caught = caught
+        self.handled = handled
+        self.waiting = current.tape.waiting
 
     def __enter__(self) -> None:
         current.tape.handlers.append(self)
         self.count = current.tape.count
 
-    def __exit__(self, kind: Any, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
         current.tape.handlers.pop()
         if isinstance(error, self.caught) and current.tape.waiting != self.waiting:
             message = f"An error in a branch on a parameter cannot be caught outside it: {error}. {_REMEDY}"
@@ -45,7 +49,7 @@ class TryBlock:
 
 
 def _caused_by_recording(error: BaseException | None) -> bool:
-    """Whether plain numbers would not have given this error."""
+    """Return whether this error is due to a symbol or an indexed array, so that plain numbers would not give it."""
     if isinstance(error, AttributeError):
         plain = {"Symbol": (np.float64, int), "Indexed": (np.ndarray,)}.get(type(error.obj).__name__, ())
         return any(hasattr(kind, error.name or "") for kind in plain)
@@ -55,10 +59,11 @@ def _caused_by_recording(error: BaseException | None) -> bool:
 
 
 class WithBlock:
-    """Stands for a context manager, whose exit must be on the path of its entry."""
+    """A wrapper of the user's context manager, which refuses an exit on another path than that of the entry."""
 
     def __init__(self, manager: Any) -> None:
-        self.manager, self.stack = manager, contextlib.ExitStack()
+        self.manager = manager
+        self.stack = contextlib.ExitStack()
 
     def __enter__(self) -> Any:
         result = self.stack.enter_context(self.manager)
@@ -68,7 +73,9 @@ class WithBlock:
             self.stack.enter_context(TryBlock(suppressed, suppressed))
         return result
 
-    def __exit__(self, kind: Any, error: BaseException | None, trace: TracebackType | None) -> bool | None:
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> bool | None:
         divided = current.tape.waiting != self.waiting
         swallowed = self.stack.__exit__(kind, error, trace)
         if divided and (swallowed or (error is None and not isinstance(self.manager, contextlib.suppress))):
@@ -84,7 +91,10 @@ def wrap_manager(manager: Any) -> Any:
 
 
 def should_raise(kind: Any, message: str) -> bool:
-    """Whether to raise an error of this class, which is None if unknown. If not, the present path has failed."""
+    """Return whether to raise an error of this class, which is None if it is not known.
+
+    If not, the present path is marked as failed, and the results are NaN wherever it is reached.
+    """
     tape = current.tape
     if tape.guard.cell is None:
         return True
@@ -99,7 +109,7 @@ def should_raise(kind: Any, message: str) -> bool:
     return False
 
 
-def refuse_if_caught(kinds: Any, what: str) -> None:
+def refuse_if_caught(kinds: type | tuple[type, ...], what: str) -> None:
     """Refuse an operation on symbols if it raises one of these errors for some numbers, and a handler waits for it."""
     for handlers in current.tape.handlers:
         for kind in kinds if isinstance(kinds, tuple) else (kinds,):

@@ -1,4 +1,4 @@
-"""What rewritten code calls in place of Python's own tests, jumps and loops. See `rewriting` for the forms."""
+"""What rewritten code calls in place of Python's tests, jumps and loops. `rewrite_statements` shows the forms."""
 
 import itertools
 import sys
@@ -20,13 +20,20 @@ MOST_WHILE_PASSES = 1_000_000
 UNDECIDED_PASSES = 100  # Of a `while` whose end depends on a parameter
 COUNTED_PASSES = 1000  # Of one whose test also has a plain bound, as in `while error > 1e-9 and passes < 500`
 
-SKIP, TAKE, BOTH = range(3)
+SKIP, TAKE, BOTH = range(3)  # What to do with the first side of an `if`
 RETURN = 0  # The label of a function's end
 RESULT = "__result__"  # The variable that holds what it returns
 
 
 class Activation:
-    """One call of a rewritten function, and its paths that wait at a label further on."""
+    """One call of a rewritten function, and its suspended paths.
+
+    Attributes:
+        waiting: The paths by the label at which they resume. The second side of an `if` waits at minus its label.
+        live: False from a jump until the next label at which a path waits.
+        counting: For each `while` loop, whether its test has a plain bound in this pass.
+        outer: The state of the tape to restore on return.
+    """
 
     __slots__ = ("counting", "frame", "live", "outer", "waiting")
 
@@ -35,7 +42,7 @@ class Activation:
         self.outer = tape.frame, tape.context, len(tape.pending)
         self.frame: Any = sys._getframe(1)
         self.waiting: dict[int, list[SuspendedPath]] = {}
-        self.live = True  # False from a jump until the next label at which a path waits
+        self.live = True
         self.counting: dict[int, bool] = {}
         tape.enter(self.frame)
 
@@ -46,23 +53,25 @@ class Activation:
         self.frame = None
 
     def fork(self, label: int, test: Any) -> int:
+        """Return SKIP or TAKE for a plain test. For a symbol, suspend the second side and return BOTH."""
         if type(test) is not Symbol:
             return TAKE if test else SKIP
         self.waiting.setdefault(-label, []).append(branches.split(test.cell, dict(self.frame.f_locals)))
         return BOTH
 
-    def turn(self, label: int, names: tuple[str, ...]) -> list[Any]:
-        """From the first side of an `if` to the second."""
+    def switch_sides(self, label: int, names: tuple[str, ...]) -> list[Any]:
+        """Suspend the first side of an `if` and resume the second. Return the values of the named variables."""
         if self.live:
             self.leave(label)
         return self.arrive(-label, names)
 
     def leave(self, label: int) -> None:
+        """Suspend the present path until the label, in place of a jump to it."""
         self.waiting.setdefault(label, []).append(branches.suspend(dict(self.frame.f_locals)))
         self.live = False
 
     def arrive(self, label: int, names: tuple[str, ...]) -> list[Any]:
-        """Take up the paths that wait here. Returns the values of the variables."""
+        """Join the paths that wait at this label, and return the values of the named variables."""
         values = dict(self.frame.f_locals)
         for path in reversed(self.waiting.pop(label, ())):
             values = branches.join(path, values, names) if self.live else branches.resume(path)
@@ -70,27 +79,29 @@ class Activation:
         return [values.get(name, MISSING) for name in names]
 
     def finish(self, label: int, names: tuple[str, ...]) -> list[Any]:
-        """Take up the paths that have returned. The present one, if it runs off the end, returns None."""
+        """Join the paths that have returned, as `arrive` does. One that runs off the end returns None."""
         if self.live:
             self.leave(label)
             self.waiting[label][-1].values[RESULT] = None
         return self.arrive(label, names)
 
-    def undivided(self) -> None:
+    def refuse_if_branched(self) -> None:
         if self.waiting:
             raise Refusal("A branch on a parameter cannot jump out of a `try` block. Move the jump after it.")
 
-    def bound(self, label: int, test: Any) -> Any:
-        """A comparison that must hold for a `while` loop to go on."""
+    def loop_bound(self, label: int, test: Any) -> Any:
+        """Return a comparison that must hold for a `while` loop to go on, and note whether it is plain."""
         self.counting[label] |= type(test) is not Symbol
         return test
 
-    def passes(self, label: int) -> Iterator[int]:
-        """Those of a `while` loop."""
-        tape, undecided = current.tape, 0
+    def while_passes(self, label: int) -> Iterator[int]:
+        """Yield once for each pass of a `while` loop, up to the limit for a loop of its kind."""
+        tape = current.tape
+        undecided = 0  # The passes in which a parameter decided whether to go on
         guard = tape.guard
         for number in loop_items(itertools.count()):
-            undecided += tape.guard is not guard
+            if tape.guard is not guard:
+                undecided += 1
             guard = tape.guard
             limit = COUNTED_PASSES if self.counting.get(label) else UNDECIDED_PASSES
             if undecided > limit:
@@ -108,15 +119,17 @@ class Activation:
 
 
 def loop_items(items: Iterable[Any]) -> Iterable[Any]:
-    """Those of a `for` loop."""
+    """Return what a `for` loop is to run over in place of these items."""
     if type(items) is range and items[MOST_PASSES:]:
         raise _too_many_passes()
     return _counted_items(items) if current.tape.recording else items
 
 
 def _counted_items(items: Iterable[Any]) -> Iterator[Any]:
+    """Yield the items, and mark on the tape where each pass begins, for the scheduler."""
     tape = current.tape
-    depth, marked = tape.depth, None
+    depth = tape.depth
+    marked = None
     drawn = hasattr(items, "__next__")
     tape.depth += 1
     try:
@@ -128,7 +141,7 @@ def _counted_items(items: Iterable[Any]) -> Iterator[Any]:
                 marked = tape.count
                 tape.loop_marks.append((marked, depth))
             yield item
-            if tape.checked:  # The loop's body may have put them in doubt.
+            if tape.checked:  # The loop's body may have tainted them.
                 use_checks.check_use(items, use_checks.ITERATION)
             if drawn:
                 before_advance(items)
@@ -142,7 +155,7 @@ def _too_many_passes() -> InputError:
 
 
 def should_raise(kind: Any, statement: str) -> bool:
-    """Whether a `raise` is to be carried out. One that depends on a parameter makes the results NaN instead.
+    """Return whether to carry out a `raise`. One that depends on a parameter makes the results NaN instead.
 
     An InputError is about the template or its data, so it is always raised.
     """
@@ -150,15 +163,21 @@ def should_raise(kind: Any, statement: str) -> bool:
 
 
 def conditional_begin(test: Any) -> bool:
-    """`a if test else b` is `end(a if begin(test) else None, b if turn() else None)`."""
+    """Return whether to evaluate the first side of a conditional expression.
+
+    `a if test else b` becomes
+    `conditional_end(a if conditional_begin(test) else None, b if conditional_else() else None)`.
+    """
     pending = branches.split(test.cell, {}) if type(test) is Symbol else bool(test)
     current.tape.pending.append(pending)
     return pending is not False
 
 
 def conditional_else() -> bool:
+    """Return whether to evaluate the second side of a conditional expression."""
     pending = current.tape.pending
-    if type(other := pending[-1]) is bool:
+    other = pending[-1]
+    if type(other) is bool:
         return not other
     pending[-1] = branches.suspend({})
     branches.resume(other)
@@ -166,14 +185,19 @@ def conditional_else() -> bool:
 
 
 def conditional_end(a: Any, b: Any) -> Any:
-    if type(first := current.tape.pending.pop()) is bool:
+    """Return the value of a conditional expression, given those of its sides."""
+    first = current.tape.pending.pop()
+    if type(first) is bool:
         return a if first else b
     first.values[""] = a
     return branches.join(first, {"": b}, ("",))[""]
 
 
 def short_circuit_begin(a: Any, truth: bool) -> bool:
-    """`a and b` is `outcome(b if goes_on(a, True) else None, True)`; for `or`, with False."""
+    """Return whether to evaluate the second operand of `and`, for which `truth` is True, or of `or`.
+
+    `a and b` becomes `short_circuit_end(b if short_circuit_begin(a, True) else None, True)`.
+    """
     tape = current.tape
     if type(a) is Symbol:
         tape.pending.append(branches.split(a.cell if truth else logical_not(a).cell, {"": a}))
@@ -184,6 +208,7 @@ def short_circuit_begin(a: Any, truth: bool) -> bool:
 
 
 def short_circuit_end(b: Any, truth: bool) -> Any:
+    """Return the value of `and` or `or`, given that of its second operand."""
     short = current.tape.pending.pop()
     if type(short) is not SuspendedPath:
         return b if short is None else short[0]
@@ -197,7 +222,7 @@ def logical_not(value: Any) -> Any:
 
 
 def store_operand(value: Any) -> Any:
-    """`a < b < c` is `a < hold(b) and held() < c`."""
+    """Keep and return the value. `a < b < c` becomes `a < store_operand(b) and stored_operand() < c`."""
     current.tape.compared_operand = value
     return value
 

@@ -1,8 +1,8 @@
-"""NumPy's functions on indexed arrays and symbols."""
+"""NumPy's functions on indexed arrays and symbols, through `__array_ufunc__` and `__array_function__`."""
 
 import math
 from collections.abc import Callable, Mapping
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,14 +27,14 @@ from runrecon.model.recording.operations import (
 )
 from runrecon.model.recording.ragged import Ragged
 from runrecon.model.recording.symbols import NUMBERS, Symbol, resolve_bitwise
-from runrecon.model.recording.tape import Refusal, current
+from runrecon.model.recording.tape import Cells, Refusal, current
 
 LARGE_PRODUCT = 2000  # Multiplications. A product of two matrices with more is left whole.
 _ON_TRUTH = {"add": "logical_or", "maximum": "logical_or", "multiply": "logical_and", "minimum": "logical_and"}
 
 
 def stop_gradient(value: Any) -> Any:
-    """The same value, as a constant in the gradient: ADMB's `value()`. The Hessian is that gradient's derivative."""
+    """Return the value as a constant in the gradient: ADMB's `value()`. The Hessian is that gradient's derivative."""
     if isinstance(value, Ragged):
         return Ragged(map(stop_gradient, value), value.first)
     if isinstance(value, Symbol):
@@ -53,10 +53,11 @@ def as_on_plain_numbers(result: Any, operands: Any) -> Any:
 
 
 class elementwise:
-    """Makes one recorded operation of `function(xp, *arrays)`, written for `xp` as NumPy and as jax.numpy."""
+    """A decorator that makes one recorded operation of `function(xp, *arrays)`, where `xp` is NumPy or jax.numpy."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.__doc__ = function, function.__doc__
+        self.function = function
+        self.__doc__ = function.__doc__
         self.__name__ = f"{function.__module__}.{function.__qualname__}"
         JAX_FUNCTIONS[self.__name__] = partial(function, jnp)
 
@@ -70,6 +71,7 @@ class elementwise:
 
 
 def on_arrays(ufunc: Any, operands: Any, method: str = "__call__", options: Mapping[str, Any] = {}) -> Any:
+    """Return the result of a ufunc whose operands include a symbol or an indexed array."""
     if Ragged in map(type, operands):
         return NotImplemented
     if method != "__call__" or (options and options.keys() != {"out"}):
@@ -97,7 +99,8 @@ def _by_element(ufunc: Any, operands: Any) -> Any:
         name = _ON_TRUTH[name]
     if name not in JAX_FUNCTIONS:
         raise Refusal(f"{name} cannot be recorded. Give JAX's function for it to runrecon.apply.")
-    if ufunc is np.power and isinstance(power := operands[1], NUMBERS) and power in WHOLE_POWERS:
+    if ufunc is np.power and isinstance(operands[1], NUMBERS) and operands[1] in WHOLE_POWERS:
+        power = operands[1]
         name = WHOLE_POWERS[int(power)]
         result = bulk.by_element(name, lambda x: x**power, cells[0])
     else:
@@ -112,20 +115,26 @@ def _on_floats(name: str, ufunc: Any) -> Any:
     return getattr(np, name) if name.startswith("logical_") else ufunc
 
 
-def _common_starts(operands: Any, cells: list[np.ndarray]) -> tuple[int, ...]:
-    """Indexed arrays must agree in their indices, so that one year is never set against another."""
+def _common_starts(operands: Any, cells: list[Cells]) -> tuple[int, ...]:
+    """Return the first indices of an elementwise result.
+
+    Indexed arrays must agree in their indices, so that one year is never set against another.
+    """
     first = None
     for operand, part in zip(operands, cells, strict=True):
         if part.ndim:
-            own = operand._starts if has_indices(operand) else (), part.shape
-            if own != (first := first or own):
+            own = (operand._starts if has_indices(operand) else ()), part.shape
+            if first is None:
+                first = own
+            elif own != first:
                 return _broadcast_starts(operands, cells)
     return first[0] if first else ()
 
 
-def _broadcast_starts(operands: Any, cells: list[np.ndarray]) -> tuple[int, ...]:
+def _broadcast_starts(operands: Any, cells: list[Cells]) -> tuple[int, ...]:
+    """Return the first indices of the result for operands that differ in shape, or in having indices at all."""
     ndim = max(part.ndim for part in cells)
-    found: list[tuple[int | None, int]] = [(None, 1)] * ndim
+    found: list[tuple[int | None, int]] = [(None, 1)] * ndim  # Each axis's first index, if known, and its length
     for operand, part in zip(operands, cells, strict=True):
         starts = operand._starts if has_indices(operand) else (None,) * part.ndim
         for axis, (first, length) in enumerate(zip(starts, part.shape, strict=True), ndim - part.ndim):
@@ -141,7 +150,7 @@ def _broadcast_starts(operands: Any, cells: list[np.ndarray]) -> tuple[int, ...]
     return tuple(first or 0 for first, _ in found)
 
 
-def _mismatch_error(operands: Any, cells: list[np.ndarray]) -> InputError:
+def _mismatch_error(operands: Any, cells: list[Cells]) -> InputError:
     extents = [
         f"indices {describe_indices(operand._starts, part.shape)}"
         if isinstance(operand, Indexed)
@@ -171,18 +180,22 @@ def _matrix_product(left: Any, right: Any) -> Any:
 
 
 def _to_numpy(tree: Any) -> Any:
+    """Return the value, or nested lists of values, with NumPy arrays for indexed ones. A symbol refuses."""
     if isinstance(tree, list | tuple):
         return type(tree)(map(_to_numpy, tree))
-    return tree.__array__() if type(tree) is Indexed else float(tree) if type(tree) is Symbol else tree
+    if type(tree) is Indexed:
+        return tree.__array__()
+    return float(tree) if type(tree) is Symbol else tree
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:
     cells = [cells_of(operand) for operand in (condition, a, b)]
     starts = _common_starts((condition, a, b), cells)
-    return wrap(bulk.where(*cells), starts, type_of([a, b]))
+    return wrap(bulk.where(cells[0], cells[1], cells[2]), starts, type_of([a, b]))
 
 
 def _reduce(function: Any, array: Any, axis: int | None = None) -> Any:
+    """Return a reduction such as `np.sum`, of all elements or along one axis."""
     cells, starts = cells_of(array), list(getattr(array, "_starts", ()))
     rows = cells.reshape(-1) if axis is None else np.moveaxis(cells, axis, -1)
     remaining = () if axis is None else tuple(np.delete(starts, axis).tolist())
@@ -202,7 +215,7 @@ def _outer(a: Any, b: Any) -> Any:
 
 
 def _rearrange(function: Any, arrays: Any, *arguments: Any, **options: Any) -> Any:
-    """What only moves elements about is done on the cells. The result starts where the first array does."""
+    """Return the result of a function that only moves elements about. It starts where the first array does."""
     several = function in JOINING
     given = list(arrays) if several else [arrays]
     cells = [cells_of(array) for array in given]
@@ -210,8 +223,18 @@ def _rearrange(function: Any, arrays: Any, *arguments: Any, **options: Any) -> A
     if not several and isinstance(arrays, Indexed) and arrays._positional:
         return arrays._rearranged(result)
     like = next(filter(has_indices, given), None)
-    starts = None if like is None else like._starts if like.ndim == result.ndim else (like.first,) * result.ndim
+    starts = None
+    if like is not None:
+        starts = like._starts if like.ndim == result.ndim else (like.first,) * result.ndim
     return wrap(np.array(result), starts, type_of(given))
+
+
+def _clip(x: Any, low: Any, high: Any) -> Any:
+    if low is not None:
+        x = np.maximum(x, low)
+    if high is not None:
+        x = np.minimum(x, high)
+    return x
 
 
 def _filled_like(value: float, array: Any) -> Any:
@@ -227,9 +250,7 @@ HANDLED: dict[Any, Callable[..., Any]] = {
     np.where: _where,
     np.dot: _matrix_product,
     np.outer: _outer,
-    np.clip: lambda x, low, high: reduce(
-        lambda x, pair: x if pair[1] is None else pair[0](x, pair[1]), ((np.maximum, low), (np.minimum, high)), x
-    ),
+    np.clip: _clip,
     np.shape: lambda array: array.shape,
     np.ndim: lambda array: array.ndim,
     np.size: lambda array: math.prod(array.shape),
@@ -238,10 +259,13 @@ HANDLED: dict[Any, Callable[..., Any]] = {
     np.zeros_like: partial(_filled_like, 0.0),
     np.ones_like: partial(_filled_like, 1.0),
 }
+_UNHANDLED_OPTIONS = frozenset({"keepdims", "dtype", "where", "initial", "axes"})
+# The names of the functions that take or return positions start with one of these.
 _POSITIONAL = ("arg", "searchsorted", "nonzero", "flatnonzero", "take", "delete", "insert", "put", "copyto", "fill")
 
 
 def on_function(function: Any, arguments: Any, options: Mapping[str, Any]) -> Any:
+    """Return the result of a NumPy function, other than a ufunc, on symbols or indexed arrays."""
     if any(isinstance(argument, Ragged) for argument in arguments):
         return NotImplemented
     arrays = [x for x in jax.tree.leaves((arguments, options), is_recorded) if is_recorded(x)]
@@ -249,8 +273,8 @@ def on_function(function: Any, arguments: Any, options: Mapping[str, Any]) -> An
 
 
 def _dispatch(function: Any, arguments: Any, options: Mapping[str, Any], arrays: list[Any]) -> Any:
-    unusual: Any = options.keys() & {"keepdims", "dtype", "where", "initial", "axes"}
-    unusual = unusual or isinstance(options.get("axis"), tuple)
+    """Return the result by the function's entry in `HANDLED`, or else by JAX on symbols and by NumPy without."""
+    unusual = not _UNHANDLED_OPTIONS.isdisjoint(options) or isinstance(options.get("axis"), tuple)
     if function in HANDLED and not unusual and (function is not np.where or len(arguments) == 3):
         return HANDLED[function](*arguments, **options)
     name = function.__name__

@@ -4,29 +4,35 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float, Int
 
-FEW_RUNS = 4
+Vector = Float[Array, " element"]
+Indices = Int[np.ndarray, " element"]
+
+FEW_RUNS = 4  # So many runs of elements from one array each are taken separately.
 _ALONG = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
 
 
 class Slice(NamedTuple):
+    """Evenly spaced elements."""
+
     start: int
     stop: int
     step: int = 1
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Vector) -> Vector:
         return x if self == (0, len(x), 1) else lax.slice(x, (self.start,), (self.stop,), (self.step,))
 
 
 class Broadcast(NamedTuple):
-    """Each block of so many elements, repeated."""
+    """What `inner` takes, with each block of so many elements repeated."""
 
-    inner: Any
+    inner: "Pattern"
     block: int
     times: int
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Vector) -> Vector:
         x = self.inner(x)
         if len(x) == 1:
             return lax.broadcast_in_dim(x, (self.times,), (0,))
@@ -36,29 +42,35 @@ class Broadcast(NamedTuple):
 
 
 class ColumnBlock(NamedTuple):
-    """Some columns of a stretch that is taken as a matrix."""
+    """The columns from `start` to `stop` of a stretch that is taken as a matrix of this width."""
 
     stretch: Slice
     width: int
     start: int
     stop: int
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Vector) -> Vector:
         rows = (self.stretch.stop - self.stretch.start) // self.width
         block = lax.slice(lax.reshape(self.stretch(x), (rows, self.width)), (0, self.start), (rows, self.stop))
         return lax.reshape(block, (block.size,))
 
 
 class Gather(NamedTuple):
-    indices: Any  # A column
+    """Elements in any order."""
 
-    def __call__(self, x: Any) -> Any:
+    indices: Int[np.ndarray | Array, "element 1"]
+
+    def __call__(self, x: Vector) -> Vector:
         return lax.gather(x, self.indices, _ALONG, (1,), mode="promise_in_bounds")
 
 
-def pattern(indices: np.ndarray, size: int) -> Any:
-    """What takes these elements from an array of this size."""
-    count, start = len(indices), int(indices[0])
+Pattern = Slice | Broadcast | ColumnBlock | Gather
+
+
+def pattern(indices: Indices, size: int) -> Pattern:
+    """Return the cheapest pattern that takes these elements from an array of this size."""
+    count = len(indices)
+    start = int(indices[0])
     if count == 1:
         return Slice(start, start + 1)
     steps = indices[1:] - indices[:-1]
@@ -74,7 +86,8 @@ def pattern(indices: np.ndarray, size: int) -> Any:
         if np.all(repeats == repeats[:, :1]):
             return Broadcast(pattern(repeats[:, 0].ravel(), size), block, times)
     if step == 1 and count % run == 0:
-        rows, width = np.arange(count // run), int(indices[run]) - start
+        rows = np.arange(count // run)
+        width = int(indices[run]) - start
         base = min(start, size - width * len(rows))
         if width > run and base >= 0 and np.all(indices.reshape(-1, run) == start + width * rows[:, None] + range(run)):
             return ColumnBlock(Slice(base, base + width * len(rows)), width, start - base, start - base + run)
@@ -82,10 +95,10 @@ def pattern(indices: np.ndarray, size: int) -> Any:
 
 
 class Fetch(NamedTuple):
-    """Pieces of several arrays, joined and then perhaps rearranged."""
+    """Pieces of several arrays, each an array's number and a pattern, concatenated and then perhaps rearranged."""
 
-    pieces: tuple[tuple[int, Any], ...]
-    then: Any = None
+    pieces: tuple[tuple[int, Pattern], ...]
+    then: Pattern | None = None
 
     def __call__(self, arrays: Sequence[Any]) -> Any:
         pieces = [take(arrays[number]) for number, take in self.pieces]
@@ -95,8 +108,8 @@ class Fetch(NamedTuple):
         return self.then(joined) if self.then else joined
 
 
-def plan_fetch(arrays: np.ndarray, positions: np.ndarray, sizes: Sequence[int]) -> Fetch:
-    """For each element wanted, the number of the array that holds it and its position there."""
+def plan_fetch(arrays: Indices, positions: Indices, sizes: Sequence[int]) -> Fetch:
+    """Return how to collect some elements, given the number of the array that holds each and its position there."""
     if not len(arrays):
         return Fetch(())
     ends = [0, *(np.flatnonzero(arrays[1:] != arrays[:-1]) + 1).tolist(), len(arrays)]
@@ -108,8 +121,10 @@ def plan_fetch(arrays: np.ndarray, positions: np.ndarray, sizes: Sequence[int]) 
 
 
 def concatenation(arrays: np.ndarray, positions: np.ndarray, sizes: Sequence[int]) -> tuple[Fetch, np.ndarray, int]:
-    """One array that holds all of these elements, their indices in it, and its size."""
-    pieces, indices, size = [], np.empty(positions.shape, np.int64), 0
+    """Return how to collect one array that holds all of these elements, their indices in it, and its size."""
+    pieces = []
+    indices = np.empty(positions.shape, np.int64)
+    size = 0
     for number in np.unique(arrays).tolist():
         own = arrays == number
         wanted = positions[own]

@@ -1,4 +1,7 @@
-"""Everything that rewritten code refers to, and what each of its calls is turned into."""
+"""The namespace that rewritten code calls into, and the dispatch of each function call that it makes.
+
+The rewriter refers to the names here as text, so the imports that look unused are needed.
+"""
 
 import builtins
 import itertools
@@ -60,6 +63,8 @@ _CONVERSIONS = (float, int, bool, type)
 
 
 class Replacement(NamedTuple):
+    """What is called in place of a function."""
+
     original: Any  # Held so that its id stays its own
     usual: Any
     careful: Any  # For a branch, or wherever else it matters what the call reads and changes
@@ -69,7 +74,8 @@ def callee(function: Any) -> Any:
     """Return what to call: the rewritten form of a user's function, or a library's in a form that takes symbols."""
     tape = current.tape
     careful = tape.waiting or tape.aliases or tape.checked
-    if (known := tape.functions.get(id(function))) is None:
+    known = tape.functions.get(id(function))
+    if known is None:
         kind = type(function)
         if kind is MethodType:
             return from_distribution(function) or _bound_method(function)
@@ -87,7 +93,7 @@ def _bound_method(method: MethodType) -> Any:
 
 
 def _builtin_method(method: Any) -> Any:
-    """Return what to call, with care, for a method of a built-in type."""
+    """Return what to call for a method of a built-in type, where it matters what the call reads and changes."""
     owner, name = method.__self__, method.__name__
     if isinstance(owner, np.ndarray) and name not in _CHANGING_ARRAYS and name != "copy":
         return partial(side_effects.call_array_method, method)
@@ -112,13 +118,15 @@ def _builtin_method(method: Any) -> Any:
 
 
 def _replacement(function: Any) -> Replacement:
+    """Return the replacement for a function that this tape has not met before."""
     tape = current.tape
     if any(function is known for known in _AS_THEY_ARE) or _is_output(function):
         return Replacement(function, function, side_effects.call_print if function is print else function)
     for original, found in SHALLOW.items():
         if function is original:
             return Replacement(function, found, found)
-    if (own := _rewritten_callable(function)) is not None:
+    own = _rewritten_callable(function)
+    if own is not None:
         return Replacement(function, own, own)
     wrapped = getattr(function, "__wrapped__", None) or getattr(function, "pyfunc", None)
     initial = function.__init__ if isinstance(function, type) else None  # type: ignore[misc]
@@ -136,7 +144,7 @@ def _replacement(function: Any) -> Replacement:
 
 
 def _is_output(function: Any) -> bool:
-    """Whether the function only shows its arguments: it logs them, or makes an error of them."""
+    """Return whether the function only shows its arguments: it logs them, or makes an error of them."""
     return package_of(function) == logging.__name__ or (isinstance(function, type) and issubclass(function, Exception))
 
 
@@ -152,7 +160,8 @@ def _rewritten_callable(function: Any) -> Any:
         return None if substitute(function) else _rewritten_function(function)
     if substitute(function):
         return None
-    if type(function) is type and type(initial := function.__init__) is FunctionType:  # type: ignore[misc]
+    initial = function.__init__ if type(function) is type else None  # type: ignore[misc]
+    if type(initial) is FunctionType:
         changed = _rewritten_function(initial) if function.__new__ is object.__new__ else None
         return partial(_construct, function, changed) if type(changed) is FunctionType else None
     method = getattr(type(function), "__call__", None)  # noqa: B004
@@ -169,6 +178,7 @@ def _call_dispatched(function: Any, /, *arguments: Any, **options: Any) -> Any:
 
 
 def _with_key(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    """Call `sorted`, `min` or the like, which is to call its `key` as rewritten code would."""
     if options.get("key") is not None:
         options["key"] = partial(_call, options["key"])
     return function(*arguments, **options)
@@ -185,6 +195,7 @@ def _with_callbacks(function: Callable[..., Any], /, *arguments: Any, **options:
 
 
 def _construct(kind: type, initial: Any, /, *arguments: Any, **options: Any) -> Any:
+    """Return a new instance of a user's class, set up by the rewritten form of its `__init__`."""
     made: Any = mark_new(object.__new__(kind))
     initial(made, *arguments, **options)
     return made
@@ -203,7 +214,8 @@ def _rewritten_function(function: FunctionType) -> Any:
     if code not in tape.functions:
         tape.functions[code] = rewritten_code(function, tape.checked)
         tape.implicit_code = tape.implicit_code or side_effects.has_implicit_code([function], tape.searched_namespaces)
-    if (changed := tape.functions[code]) is None:
+    changed = tape.functions[code]
+    if changed is None:
         return partial(_call_as_written, function)
     cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
     function.__globals__[HOOKS] = sys.modules[__name__]
@@ -214,6 +226,7 @@ def _rewritten_function(function: FunctionType) -> Any:
 
 
 def _call_as_written(function: FunctionType, /, *arguments: Any, **options: Any) -> Any:
+    """Call a user's function whose source cannot be read. That is safe only outside a branch."""
     if current.tape.waiting:
         raise Refusal(
             f"{function.__name__}() is called in a branch on a parameter, but its source cannot be read. "

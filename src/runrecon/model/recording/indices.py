@@ -8,21 +8,24 @@ from runrecon.errors import InputError
 from runrecon.model.recording.cells import symbolic
 from runrecon.model.recording.exceptions import should_raise
 from runrecon.model.recording.symbols import NUMBERS, Symbol
-from runrecon.model.recording.tape import Refusal
+from runrecon.model.recording.tape import Cells, Refusal
 
 _ALL = slice(None)
 _LIST_AND_SYMBOL = "A list of indices cannot go with an index that depends on the parameters. Use a loop."
 
 
 def as_range(axis: Any) -> range:
+    """Return an axis as a range, or refuse it if it is not consecutive whole numbers."""
     if isinstance(axis, range) and axis.step == 1:
         return axis
-    if not isinstance(axis, NUMBERS) and (run := consecutive(axis)) is not None:
+    run = None if isinstance(axis, NUMBERS) else consecutive(axis)
+    if run is not None:
         return run
     raise InputError(f"An axis must be consecutive whole numbers, such as range(1, n + 1) or the years, not {axis!r}.")
 
 
 def consecutive(labels: Any) -> range | None:
+    """Return the labels as a range, or None if they are not consecutive whole numbers."""
     values = np.asarray(labels)
     if values.ndim != 1 or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         return None
@@ -31,14 +34,16 @@ def consecutive(labels: Any) -> range | None:
 
 
 def describe_indices(starts: tuple[int, ...], shape: tuple[int, ...]) -> str:
+    """Return an array's indices in words, such as "1976 to 2020 by 1 to 10"."""
     return " by ".join(f"{first} to {first + length - 1}" for first, length in zip(starts, shape, strict=True))
 
 
 def as_integer(index: Any) -> int:
+    """Return an index as an int, or refuse it if it is not a plain whole number."""
     if type(index) is int:
         return index
     if isinstance(index, Symbol):
-        index.__index__()
+        index.__index__()  # This refuses.
     if getattr(index, "ndim", None) == 0:
         index = index.item()
     if not isinstance(index, NUMBERS) or index % 1 != 0:
@@ -51,7 +56,8 @@ def offset(index: Any, first: int, length: int, axis: int = 0, ndim: int = 1) ->
 
     Under a test on a parameter that error is put off until the line is reached, and the offset is returned as it is.
     """
-    if not 0 <= (result := as_integer(index) - first) < length:
+    result = as_integer(index) - first
+    if not 0 <= result < length:
         which = f"axis {axis + 1}, which runs" if ndim > 1 else "this array, which runs"
         extent = f"from {first} to {first + length - 1}" if length else "over no indices"
         message = f"The index {result + first} is outside {which} {extent}."
@@ -61,16 +67,24 @@ def offset(index: Any, first: int, length: int, axis: int = 0, ndim: int = 1) ->
 
 
 class Selection(NamedTuple):
-    """A view, and what remains to be taken from it, by axis: a list of offsets, or symbolic indices."""
+    """A subscript that has been read: a view of the cells, and what remains to be taken from that view.
 
-    view: np.ndarray
+    Attributes:
+        starts: The first index of each of the view's axes.
+        listed: A NumPy key that holds a list of offsets, or else empty.
+        symbols: The indices that depend on the parameters, by axis of the view.
+        outside: An index is out of range, and the view is a blank of the shape asked for.
+    """
+
+    view: Cells
     starts: tuple[int, ...]
-    listed: tuple[Any, ...]  # A NumPy key, or empty
+    listed: tuple[Any, ...]
     symbols: dict[int, Symbol]
-    outside: bool = False  # An index is out of range, and the view is a blank of the shape asked for.
+    outside: bool = False
 
 
-def select(cells: np.ndarray, firsts: tuple[int, ...], key: Any) -> Selection:
+def select(cells: Cells, firsts: tuple[int, ...], key: Any) -> Selection:
+    """Return what a subscript selects from cells whose axes start at the indices `firsts`."""
     # The usual subscripts come first, for speed.
     if key is ... or (type(key) is slice and key == _ALL):
         return Selection(cells, firsts, (), {})
@@ -88,7 +102,9 @@ def select(cells: np.ndarray, firsts: tuple[int, ...], key: Any) -> Selection:
     shape: list[int] = []
     starts: list[int] = []
     listed: tuple[Any, ...] = ()
-    symbols, axis, outside = {}, -1, False
+    symbols = {}
+    axis = -1
+    outside = False
     for part in parts:
         if part is None:
             basic.append(None)
@@ -126,8 +142,8 @@ def select(cells: np.ndarray, firsts: tuple[int, ...], key: Any) -> Selection:
     return Selection(view, tuple(starts), listed, symbols, outside)
 
 
-def select_by_position(cells: np.ndarray, key: Any) -> Selection:
-    """Read a subscript as NumPy does: every axis starts at 0, and a negative index counts from the end."""
+def select_by_position(cells: Cells, key: Any) -> Selection:
+    """Return what a subscript selects as NumPy reads it: axes start at 0, and a negative index counts from the end."""
     parts = list(key) if isinstance(key, tuple) else [key]
     if any(not isinstance(part, slice | Symbol) and np.ndim(part) for part in parts):
         if Symbol in map(type, parts):
@@ -141,18 +157,28 @@ def select_by_position(cells: np.ndarray, key: Any) -> Selection:
     for part in parts:
         if type(part) is Symbol:
             chosen[sum(type(earlier) is not int for earlier in basic)] = part
-        basic.append(_ALL if type(part) is Symbol else as_integer(part) if isinstance(part, NUMBERS) else part)
+            basic.append(_ALL)
+        elif isinstance(part, NUMBERS):
+            basic.append(as_integer(part))
+        else:
+            basic.append(part)
     view = cells[(*basic, ...)]
+    # A symbol cannot be tested here, so a negative one is wrapped round by arithmetic.
     symbols = {axis: index + view.shape[axis] * (index < 0) for axis, index in chosen.items()}
     return Selection(view, (0,) * view.ndim, (), symbols)
 
 
 def _as_range(part: slice, first: int, length: int) -> range:
+    """Return the indices that a slice covers on an axis that starts at `first`."""
     step = 1 if part.step is None else as_integer(part.step)
     start, stop = (first, first + length) if step > 0 else (first + length - 1, first - 1)
-    if part.stop is not None and (stop := as_integer(part.stop)) < 0 <= first and step > 0:
-        raise InputError(f"A slice cannot count back from the end, as {stop} would. Give the index itself.")
-    return range(start if part.start is None else as_integer(part.start), stop, step)
+    if part.stop is not None:
+        stop = as_integer(part.stop)
+        if stop < 0 <= first and step > 0:
+            raise InputError(f"A slice cannot count back from the end, as {stop} would. Give the index itself.")
+    if part.start is not None:
+        start = as_integer(part.start)
+    return range(start, stop, step)
 
 
 def _plain_indices(part: Any) -> np.ndarray:
@@ -162,6 +188,7 @@ def _plain_indices(part: Any) -> np.ndarray:
 
 
 def _offsets(part: Any, first: int, length: int, axis: int, ndim: int) -> np.ndarray:
+    """Return the offsets from 0 that a list of indices, or a mask, selects on one axis."""
     indices = _plain_indices(part)
     if indices.ndim != 1 or (indices.dtype == bool and len(indices) != length):
         raise InputError(f"Indices of shape {indices.shape} cannot select from an axis of length {length}.")

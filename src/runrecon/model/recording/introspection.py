@@ -56,6 +56,7 @@ def identical(a: Any, b: Any) -> bool:
 
 
 def _common_answer(question: Callable[[Any], bool], value: Any) -> bool:
+    """Return the answer for a value. For a symbol it is refused unless every type of its kind gives the same."""
     if type(check_usable(value)) is not Symbol:
         return question(value)
     answers = {question(example) for example in example_numbers(value.kind)}
@@ -65,6 +66,7 @@ def _common_answer(question: Callable[[Any], bool], value: Any) -> bool:
 
 
 def is_instance(value: Any, classes: Any) -> bool:
+    """Return `isinstance(value, classes)`. An array that stands for a NumPy array counts as one."""
     if getattr(type(value), "_positional", None) and value._positional and isinstance(np.zeros(0), classes):
         return True
     return _common_answer(lambda example: isinstance(example, classes), value)
@@ -79,6 +81,7 @@ def is_callable(value: Any) -> bool:
 
 
 def type_of_value(*arguments: Any, **options: Any) -> Any:
+    """Return `type(value)`, as plain Python would have it."""
     if len(arguments) != 1:
         return type(*arguments, **options)
     value = check_usable(arguments[0])
@@ -88,6 +91,7 @@ def type_of_value(*arguments: Any, **options: Any) -> Any:
 
 
 def identity_of(value: Any) -> int:
+    """Return `id(value)`, or refuse it where a parameter decides which object this is."""
     held = use_checks.storage(check_usable(value))
     if type(value) is Symbol or id(held) in current.tape.aliases or getattr(held, "shared", None) is True:
         raise Refusal("A parameter decides which object this is, so it has no id(). Keep the test's result instead.")
@@ -95,7 +99,9 @@ def identity_of(value: Any) -> int:
 
 
 def has_attribute(owner: Any, name: str) -> Any:
-    if type(is_set := current.tape.one_sided.get((id(check_usable(owner)), name))) is Symbol:
+    """Return `hasattr(owner, name)`, which is a symbol if only one side of a branch has set the attribute."""
+    is_set = current.tape.one_sided.get((id(check_usable(owner)), name))
+    if type(is_set) is Symbol:
         return is_set
     if type(owner) is Symbol:
         return (
@@ -107,14 +113,16 @@ def has_attribute(owner: Any, name: str) -> Any:
 
 
 def _symbol_has(symbol: Symbol, name: str) -> bool:
-    """Whether a symbol has this public attribute. One that it has as NumPy's numbers do, such as `shape`, counts."""
+    """Return whether a symbol has this public attribute. One that NumPy's numbers have, such as `shape`, counts."""
     return hasattr(symbol, name) or _common_answer(lambda example: hasattr(example, name), symbol)
 
 
 def get_attribute(owner: Any, name: str, *default: Any) -> Any:
+    """Return `getattr(owner, name, *default)`. The default is selected wherever a branch left the attribute unset."""
     if name == "__class__":
         return type_of_value(owner) if type(check_usable(owner)) is Symbol else owner.__class__
-    if default and type(is_set := current.tape.one_sided.get((id(owner), name))) is Symbol:
+    is_set = current.tape.one_sided.get((id(owner), name)) if default else None
+    if type(is_set) is Symbol:
         return merge(is_set.cell, getattr(owner, name), default[0], name)
     if current.tape.checked:
         use_checks.check_attribute(owner, name)
@@ -129,7 +137,9 @@ def in_callers_frame(function: Any, /, *arguments: Any) -> Any:
     if function is eval or function is exec:
         if tape.waiting:
             raise Refusal(f"{function.__name__}() cannot be used in a branch on a parameter. Write the code out.")
-        return function(*arguments, *((frame.f_globals, frame.f_locals) if len(arguments) == 1 else ()))
+        if len(arguments) == 1:
+            return function(arguments[0], frame.f_globals, frame.f_locals)
+        return function(*arguments)
     if arguments and function is vars:
         return get_attribute(arguments[0], "__dict__")
     if arguments:

@@ -1,4 +1,8 @@
-"""Calling a JAX function on whole arrays, as one recorded operation."""
+"""Calls of JAX code from a recording: a function on whole arrays, a likelihood term or a reported quantity.
+
+There are no JAX arrays while a function is recorded. So `apply` records the whole call as one node, and the making
+of a term is deferred until the program has run.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,6 +15,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from runrecon.model.likelihood import Term
 from runrecon.model.quantities import Quantity
@@ -19,39 +25,47 @@ from runrecon.model.recording.cells import symbolic
 from runrecon.model.recording.ragged import Ragged
 from runrecon.model.recording.reachability import LIBRARIES
 from runrecon.model.recording.symbols import Symbol
-from runrecon.model.recording.tape import Refusal, Tape, current, using
+from runrecon.model.recording.tape import Cells, Refusal, Tape, current, using
 
 
 @dataclass(frozen=True)
 class ArraySlot:
-    """Where an array goes among the arguments."""
+    """The place of an array among a call's arguments, with its shape and the type of its elements."""
 
     shape: tuple[int, ...]
-    kind: Any
+    kind: type
 
 
 @dataclass(frozen=True)
 class FlatFunction:
-    """A function with all but its arrays bound: from one flat vector to another."""
+    """A call with all but its arrays bound, as a function from one flat vector to another.
+
+    Attributes:
+        structure: The tree structure of the call's (positional, keyword) arguments.
+        leaves: Their leaves, with an `ArraySlot` for each array.
+    """
 
     function: Callable[..., Any]
     structure: Any
     leaves: tuple[Any, ...]
 
-    def results(self, flat: Any) -> Any:
-        leaves, at = list(self.leaves), 0
+    def results(self, flat: Float[Array, " operand"]) -> Any:
+        """Return what the function returns, given the elements of all of its arrays."""
+        leaves = list(self.leaves)
+        start = 0
         for i, slot in enumerate(leaves):
             if isinstance(slot, ArraySlot):
                 size = math.prod(slot.shape)
-                leaves[i], at = flat[at : at + size].reshape(slot.shape).astype(slot.kind), at + size
+                leaves[i] = flat[start : start + size].reshape(slot.shape).astype(slot.kind)
+                start += size
         arguments, options = jax.tree.unflatten(self.structure, leaves)
         return self.function(*arguments, **options)
 
-    def __call__(self, flat: Any) -> Any:
+    def __call__(self, flat: Float[Array, " operand"]) -> Float[Array, " result"]:
         return jnp.concatenate([jnp.ravel(part).astype(float) for part in jax.tree.leaves(self.results(flat))])
 
 
-def is_recorded(value: Any) -> bool:
+def is_recorded(value: object) -> bool:
     return isinstance(value, Indexed | Symbol)
 
 
@@ -83,7 +97,10 @@ def apply(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
 
 
 def _deduplicated(function: Any, tape: Tape) -> Any:
-    """The function runs after the recording, when a variable that it shares may have moved on."""
+    """Return the function to record: one object for all that share their code, so that their nodes share a site.
+
+    A closure is refused, since it runs after the recording, when a variable that it shares may have changed.
+    """
     own = isinstance(function, FunctionType) and str(function.__module__).partition(".")[0] not in LIBRARIES
     if (own and function.__closure__) or isinstance(function, partial):
         raise Refusal("The function given to apply() uses variables from around it. Pass them as its arguments.")
@@ -94,23 +111,27 @@ def _deduplicated(function: Any, tape: Tape) -> Any:
 
 @lru_cache(maxsize=256)
 def _result_shapes(applied: FlatFunction, size: int) -> tuple[list[Any], Any]:
+    """Return the shape and type of each array that the call returns, and their tree structure."""
     return jax.tree.flatten(jax.eval_shape(applied.results, jax.ShapeDtypeStruct((size,), float)))
 
 
-def _wrap_result(cells: np.ndarray, result: Any, arguments: list[Indexed]) -> Any:
+def _wrap_result(cells: Cells, result: Any, arguments: list[Indexed]) -> Any:
+    """Return the cells as an array with the indices that `apply` promises, and the element type of `result`."""
     alike = [argument._starts for argument in arguments if argument.shape == cells.shape]
-    starts = alike[0] if alike else (arguments[0].first if arguments else 0,) * cells.ndim
+    first = arguments[0].first if arguments else 0
+    starts = alike[0] if alike else (first,) * cells.ndim
     return wrap(cells, starts, type_of(result))
 
 
 class DeferredTerm(eqx.Module):
-    """A call that makes a term, put off until the program has run."""
+    """A call that makes a likelihood term, put off until the program has run."""
 
     make: Callable[..., Any] = eqx.field(static=True)
     arguments: tuple[Any, ...]
     options: dict[str, Any]
 
     def made(self) -> Any:
+        """Return the term. By now the arguments must be JAX arrays."""
         return self.make(*self.arguments, **self.options)
 
     def nll(self) -> Any:
@@ -128,29 +149,39 @@ def _call_term_method(term: DeferredTerm, name: str) -> Any:
 
 
 def makes_a_term(function: Any) -> bool:
+    """Return whether this is a class of term, or one of the functions in `runrecon.model.terms`."""
     if isinstance(function, type):
         return issubclass(function, Term)
     return str(getattr(function, "__module__", "")).startswith("runrecon.model.terms.")
 
 
 def defer_term(make: Callable[..., Any], /, *arguments: Any, **options: Any) -> DeferredTerm:
-    def held(value: Any) -> Any:
+    """Return the deferred call, with a copy of each array argument as it is now."""
+
+    def snapshot(value: Any) -> Any:
         copied = isinstance(value, Indexed | np.ndarray | list)
         return wrap(cells_of(value).copy(), getattr(value, "_starts", None)) if copied else value
 
-    term = DeferredTerm(make, tuple(map(held, arguments)), {name: held(value) for name, value in options.items()})
+    term = DeferredTerm(
+        make, tuple(map(snapshot, arguments)), {name: snapshot(value) for name, value in options.items()}
+    )
     # Arguments of the wrong shape are refused now, while the line is known.
     leaves, structure = jax.tree.flatten(term, is_recorded)
     shapes = {i: jax.ShapeDtypeStruct(leaf.shape, float) for i, leaf in enumerate(leaves) if is_recorded(leaf)}
+
+    def make_from(arrays: dict[int, Array]) -> Any:
+        return jax.tree.unflatten(structure, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]).made()
+
     with using(Tape(recording=False)):
-        jax.eval_shape(
-            lambda given: jax.tree.unflatten(structure, map(given.get, range(len(leaves)), leaves)).made(), shapes
-        )
+        jax.eval_shape(make_from, shapes)
     return term
 
 
 def recorded_quantity(value: Any, *axes: Any, offset: Any = 0.0, **options: Any) -> Quantity:
-    """An indexed array gives its own labels, except that what counts from 0 is numbered from 1 as usual."""
+    """Return a `Quantity` that holds recorded values.
+
+    An indexed array gives its own labels, except that an axis that counts from 0 is numbered from 1 as usual.
+    """
     value = value.ravel() if isinstance(value, Ragged) else value
     if not axes and isinstance(value, Indexed):
         axes = tuple(axis if axis.start else range(1, len(axis) + 1) for axis in value.axes)

@@ -1,10 +1,14 @@
-"""What a branch on a parameter changes, kept so that it can be undone, redone and merged with the other side."""
+"""The undo journal: what a branch on a parameter changes, so that it can be undone, redone and merged.
+
+Rewritten code calls a `before_` function ahead of each change. Each returns its argument, so that the call can wrap
+an expression, and logs nothing unless a path is suspended.
+"""
 
 import contextlib
 import copy
 import operator
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from types import CellType, FunctionType, GetSetDescriptorType, MemberDescriptorType
 from typing import Any, Protocol
@@ -30,7 +34,7 @@ _STORED = (MemberDescriptorType, GetSetDescriptorType)
 
 
 class Location(Protocol):
-    """Something that a branch can change: the part `key` of `owner`."""
+    """Something that a branch can change: the part `key` of `owner`. It reads as `MISSING` while it is not set."""
 
     owner: Any
     key: Any
@@ -42,6 +46,8 @@ class Location(Protocol):
 
 @dataclass(eq=False, slots=True)
 class Attribute:
+    """An attribute of an object, or the contents of a closure's cell."""
+
     owner: Any
     key: str
 
@@ -51,12 +57,18 @@ class Attribute:
         return MISSING
 
     def write(self, value: Any) -> None:
-        if value is not self.read():
-            delattr(self.owner, self.key) if value is MISSING else setattr(self.owner, self.key, value)
+        if value is self.read():
+            return
+        if value is MISSING:
+            delattr(self.owner, self.key)
+        else:
+            setattr(self.owner, self.key, value)
 
 
 @dataclass(eq=False, slots=True)
 class Global:
+    """A global variable, or one item of another dict."""
+
     owner: dict[Any, Any]
     key: Any
 
@@ -72,6 +84,8 @@ class Global:
 
 @dataclass(eq=False, slots=True)
 class Contents:
+    """All that a list, deque, dict, set or NumPy array holds."""
+
     owner: Any
     key: None = None
     ours: bool = False  # The package changed it for its own purposes, as a ported model's output.
@@ -94,7 +108,7 @@ class Contents:
 
 @dataclass(eq=False, slots=True)
 class OpaqueState:
-    """An iterator or the like, which cannot be put back. To undo its use puts it in doubt, if it still exists."""
+    """The state of an iterator or the like, which cannot be restored. Undoing its use taints it, if it still exists."""
 
     owner: Any
     line: int
@@ -106,7 +120,7 @@ class OpaqueState:
     def write(self, value: None) -> None:
         if self.owner is None:
             return
-        if sys.getrefcount(self.owner) > 2:  # This place and the argument hold it.
+        if sys.getrefcount(self.owner) > 2:  # This location and the argument hold it.
             use_checks.taint(
                 self.owner,
                 f"This iterator, random generator or buffer was used in line {self.line} under a test on a parameter, "
@@ -117,7 +131,7 @@ class OpaqueState:
 
 
 def same_contents(a: Any, b: Any) -> bool:
-    """Whether two containers of one type hold the very same things, in the same order."""
+    """Return whether two containers of one type hold the very same objects, in the same order."""
     if isinstance(a, np.ndarray):
         return a.shape == b.shape and a.tobytes() == b.tobytes()
     if isinstance(a, set):
@@ -133,20 +147,20 @@ class JournalEntry:
 
     previous: "JournalEntry | None"
     depth: int
-    place: Location
-    other: Any  # The value that the place does not hold now: the old one, or once undone the new one
+    location: Location
+    other: Any  # The value that the location does not hold now: the old one, or once undone the new one
 
 
-def log(place: Location) -> None:
-    """Call before the place changes."""
+def log(location: Location) -> None:
+    """Add the location's present value to the journal. Call this before it changes."""
     tape = current.tape
-    tape.journal = JournalEntry(tape.journal, tape.journal.depth + 1 if tape.journal else 1, place, place.read())
+    tape.journal = JournalEntry(tape.journal, tape.journal.depth + 1 if tape.journal else 1, location, location.read())
 
 
 def diverging_entries(
     a: JournalEntry | None, b: JournalEntry | None
 ) -> tuple[list[JournalEntry], list[JournalEntry], JournalEntry | None]:
-    """The entries from each back to where they part, and that point."""
+    """Return the entries from each back to their common ancestor, newest first, and that ancestor."""
     from_a, from_b = [], []
     while a is not b:
         if a and (not b or a.depth >= b.depth):
@@ -159,29 +173,31 @@ def diverging_entries(
 
 
 def restore(target: JournalEntry | None) -> None:
+    """Undo and redo changes until every location is as it was at this entry."""
     tape = current.tape
     undo, redo, _ = diverging_entries(tape.journal, target)
     for entry in undo + redo[::-1]:
-        value, entry.other = entry.other, entry.place.read()
-        entry.place.write(value)
+        value, entry.other = entry.other, entry.location.read()
+        entry.location.write(value)
     tape.journal = target
     new_epoch()
 
 
 def new_epoch() -> None:
+    """Note that the path has changed, so that each object must be logged again before it next changes."""
     current.tape.epoch = object()
     current.tape.logged.clear()
 
 
 def mark_new(value: Any) -> Any:
-    """An object that was just made needs no journal, as no other path can see it."""
+    """Return an object that was just made, and note that it needs no journal, as no other path can see it."""
     if current.tape.waiting:
         current.tape.logged.add(id(value))
     return value
 
 
 def before_change(value: Any) -> Any:
-    """Call before a list, dict, set or NumPy array changes. Anything else is let by."""
+    """Log a list, dict, set or NumPy array that is about to change, and return it. Anything else is just returned."""
     tape = current.tape
     if (tape.waiting or tape.aliases) and isinstance(value, CONTAINERS):
         use_checks.note_changed(value)
@@ -198,7 +214,7 @@ def _log_contents(value: Any) -> None:
 
 
 def log_all(values: Iterable[Any]) -> None:
-    """Put in the journal whichever of these can change."""
+    """Log whichever of these objects can change."""
     for value in values:
         if isinstance(value, CONTAINERS):
             _log_contents(value)
@@ -210,28 +226,29 @@ def log_all(values: Iterable[Any]) -> None:
 
 
 def before_advance(value: Any) -> Any:
-    """Call before items are drawn from a value. Anything but an iterator or the like is let by."""
+    """Log an iterator or the like that is about to be drawn from, and return it. Anything else is just returned."""
     tape = current.tape
     if tape.waiting and type(value) not in INERT and is_stateful(value):
-        place = tape.stateful.get(id(value))
-        if place is None or id(place) not in tape.logged:
-            place = tape.stateful[id(value)] = place or OpaqueState(value, tape.place()[1])
-            tape.logged.add(id(place))
+        location = tape.stateful.get(id(value))
+        if location is None or id(location) not in tape.logged:
+            location = tape.stateful[id(value)] = location or OpaqueState(value, tape.place()[1])
+            tape.logged.add(id(location))
             # Its sources go in first, so that they are undone once it has let go of them.
             for source in iterator_sources(value):
                 before_advance(source)
-            log(place)
+            log(location)
     return value
 
 
 def before_lookup(owner: Any) -> Any:
-    """Call before a subscript, in a recording with checks. It can add a key to a defaultdict."""
+    """Check and return an object that is about to be subscripted. A defaultdict is logged, as it may gain a key."""
     if isinstance(owner, dict) and hasattr(owner, "__missing__"):
         _log_contents(owner)
     return use_checks.check_use(owner, use_checks.ITEM)
 
 
 def before_item_change(owner: Any, in_place: bool = False) -> Any:
+    """Log an object whose item is about to be set or deleted, and return it. `in_place` is for `+=` and the like."""
     tape = current.tape
     if not (tape.waiting or tape.aliases) or getattr(owner, "_keeps_journal", False):
         return owner
@@ -246,6 +263,7 @@ def before_item_change(owner: Any, in_place: bool = False) -> Any:
 
 
 def before_attribute_change(owner: Any, name: str, in_place: bool = False) -> Any:
+    """Log an attribute that is about to be set or deleted, and return its owner."""
     tape = current.tape
     if tape.one_sided and (id(owner), name) in tape.one_sided:
         if in_place:
@@ -268,6 +286,7 @@ def before_attribute_change(owner: Any, name: str, in_place: bool = False) -> An
 
 
 def _before_any_change(owner: Any) -> Any:
+    """Log all that can be reached from an object whose own code makes the change, and return the object."""
     found = list(reachable([owner]))
     for value in found:
         use_checks.note_changed(value)
@@ -288,6 +307,8 @@ def before_global_change(namespace: dict[Any, Any], name: Any) -> None:
         log(Global(namespace, name))
 
 
-def before_nonlocal_change(reader: Any) -> None:
+def before_nonlocal_change(reader: Callable[..., Any]) -> None:
+    """Log a nonlocal variable, given a lambda that closes over that variable alone."""
+    assert reader.__closure__
     cell: CellType = reader.__closure__[0]
     before_attribute_change(cell, "cell_contents")

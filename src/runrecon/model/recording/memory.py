@@ -8,23 +8,24 @@ conditions.
 import weakref
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Int
 
 from runrecon.model.recording import cells as bulk
 from runrecon.model.recording import use_checks
 from runrecon.model.recording.journal import log
-from runrecon.model.recording.tape import Refusal, current
+from runrecon.model.recording.tape import Cells, Refusal, current
 
 
 class Link(NamedTuple):
     """The cell at `own[i]` is the other memory's at `theirs[i]`, if element i of each condition holds."""
 
-    own: np.ndarray
+    own: Int[np.ndarray, " pair"]
     other: "weakref.ref[Memory]"
-    theirs: np.ndarray
-    conditions: tuple[np.ndarray, ...]
+    theirs: Int[np.ndarray, " pair"]
+    conditions: tuple[Complex[np.ndarray, " pair"], ...]
 
 
 class Memory:
@@ -38,22 +39,25 @@ class Memory:
 
     __slots__ = ("__weakref__", "born", "cells", "links", "mixed", "numbers", "shared")
 
-    def __init__(self, cells: np.ndarray) -> None:
-        self.cells, self.born = cells.reshape(-1), current.tape.epoch
-        self.numbers: np.ndarray | None = None
+    def __init__(self, cells: Cells) -> None:
+        self.cells = cells.reshape(-1)
+        self.born = current.tape.epoch
+        self.numbers: np.ndarray | None = None  # 0, 1, 2 and so on, made when `places` first needs them
         self.links: tuple[Link, ...] = ()
-        self.shared = self.mixed = False
+        self.shared = False
+        self.mixed = False
 
-    def places(self, view: np.ndarray) -> np.ndarray:
-        """Return where each cell of a view is."""
+    def places(self, view: Complex[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
+        """Return the position in this memory of each cell of a view of it."""
         if not view.size:
             return np.zeros(view.shape, np.int64)
         if self.numbers is None:
             self.numbers = np.arange(len(self.cells), dtype=np.int64)
         offset = view.__array_interface__["data"][0] - self.cells.__array_interface__["data"][0]
+        # The same view is taken of the positions, each of which has half the bytes of a cell.
         return np.ndarray(view.shape, np.int64, self.numbers, offset // 2, [step // 2 for step in view.strides])
 
-    def write(self, places: np.ndarray, cells: Any) -> None:
+    def write(self, places: Int[np.ndarray, "..."], cells: Cells | complex) -> None:
         """Change these cells, in the journal and in every linked memory too."""
         if self.mixed:
             raise Refusal(
@@ -72,7 +76,7 @@ class Memory:
                 other._store(targets, bulk.where(same, self.cells[link.own[now]], other.cells[targets]))
                 use_checks.note_changed(other)
 
-    def link(self, own: np.ndarray, source: "Memory", theirs: np.ndarray, condition: Any) -> None:
+    def link(self, own: np.ndarray, source: "Memory", theirs: np.ndarray, condition: Cells | complex) -> None:
         """Say that these cells of a new memory are those of the source, where the condition holds."""
         own, theirs, condition = (np.ravel(part) for part in np.broadcast_arrays(own, theirs, condition))
         links = [Link(own, weakref.ref(source), theirs, (condition,))]
@@ -82,7 +86,8 @@ class Memory:
                 conditions = condition[ours], *(part[further] for part in link.conditions)
                 links.append(Link(own[ours], link.other, link.theirs[further], conditions))
         for link in links:
-            if linked := link.other():
+            linked = link.other()
+            if linked:
                 self.links += (link,)
                 linked.links += (Link(link.theirs, weakref.ref(self), link.own, link.conditions),)
                 self.shared = linked.shared = True
@@ -98,7 +103,7 @@ class Memory:
         self.links = tuple(link for _, link in found)
         return found
 
-    def _store(self, places: np.ndarray, cells: Any) -> None:
+    def _store(self, places: Int[np.ndarray, "..."], cells: Cells | complex) -> None:
         if current.tape.waiting and self.born is not current.tape.epoch:
             log(MemoryCells(self, places.ravel()))
         self.cells[places] = cells
@@ -106,15 +111,15 @@ class Memory:
 
 @dataclass(eq=False, slots=True)
 class MemoryCells:
-    """Some cells of a memory, as a place in the journal."""
+    """Some cells of a memory, as a location in the journal."""
 
     owner: Memory
-    key: np.ndarray
+    key: Int[np.ndarray, " cell"]
 
-    def read(self) -> Any:
+    def read(self) -> Cells:
         return self.owner.cells[self.key]
 
-    def write(self, value: Any) -> None:
+    def write(self, value: Cells) -> None:
         self.owner.cells[self.key] = value
 
 

@@ -1,14 +1,18 @@
-"""The operations that a recording holds, under NumPy's and SciPy's names. Truth is recorded as 1 or 0."""
+"""The operations that a recording holds, under NumPy's and SciPy's names, and the kinds of their results.
+
+The program computes every value as a float, and truth as 1 or 0. A value's *kind* is the set of types that it may
+have in plain Python: after `0 if test else 1.5`, that is int and float.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.scipy import special
+from jax.typing import ArrayLike
 
 WHOLE_POWERS = {power: f"power {power}" for power in range(-4, 9)}
 
@@ -31,19 +35,22 @@ _SCIPY = (
 
 
 @jax.custom_jvp
-def stop_first_derivative(x: Any) -> Any:
-    """Cuts the first derivative that is taken, but not the derivative of that: ADMB differences its gradient."""
+def stop_first_derivative(x: Array) -> Array:
+    """Return x, with a zero tangent in the first derivative that is taken but not in the derivative of that.
+
+    This matches ADMB, whose Hessian is the finite difference of its gradient.
+    """
     return x
 
 
 stop_first_derivative.defjvp(lambda primals, tangents: (primals[0], jnp.zeros_like(tangents[0])))
 
 
-def _on_integers(name: str, *operands: Any) -> Any:
+def _on_integers(name: str, *operands: ArrayLike) -> Array:
     return getattr(jnp, name)(*(jnp.asarray(operand).astype(jnp.int64) for operand in operands))
 
 
-JAX_FUNCTIONS: dict[str, Callable[..., Any]] = {
+JAX_FUNCTIONS: dict[str, Callable[..., Array]] = {
     **{name: getattr(jnp, name) for name in (*_NUMPY, *TESTS, *STEP_FUNCTIONS)},
     **{name: getattr(special, name) for name in _SCIPY},
     **{name: partial(lax.integer_pow, y=power) for power, name in WHOLE_POWERS.items()},
@@ -72,13 +79,14 @@ _KEEP_WHOLE = frozenset({
 _EXAMPLES = {float: (0.0, np.float64(0)), int: (0, np.int64(0)), bool: (False, np.False_)}
 
 
-def kind_of(value: Any) -> Kind:
+def kind_of(value: object) -> Kind:
     """Return the kind of a number or a symbol, or that of an array's elements."""
     if type(value) in KINDS:
         return KINDS[type(value)]
     if isinstance(value, list | tuple):
         return KINDS[widest(frozenset().union(*map(kind_of, value)))]
-    if (dtype := getattr(value, "dtype", None)) is not None:
+    dtype = getattr(value, "dtype", None)
+    if dtype is not None:
         return {"b": TRUTH, "i": WHOLE, "u": WHOLE}.get(dtype.kind, REAL)
     return WHOLE if isinstance(value, int) else getattr(value, "kind", REAL)
 
@@ -103,6 +111,6 @@ def result_kind(operation: str, *operands: Kind) -> Kind:
     return WHOLE | REAL if any(float in kind for kind in operands) else WHOLE
 
 
-def example_numbers(kind: Kind) -> list[Any]:
+def example_numbers(kind: Kind) -> list[object]:
     """Return a plain number of each type, Python's or NumPy's, that a value of this kind may have."""
     return [example for each in kind for example in _EXAMPLES[each]]

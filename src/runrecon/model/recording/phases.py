@@ -14,7 +14,16 @@ Schedule = tuple[Layout, tuple[int, ...]]  # The parameters, and the phase of ea
 
 @dataclass
 class Phases:
-    first: dict[str, int]  # By block and by element
+    """The phases of estimation during one recording.
+
+    Attributes:
+        first: The phase in which each block and each element is first estimated, or 0 if it never is.
+        last: The last phase.
+        current: The current phase: a symbol, or 1 if there is only one.
+        reached: The results of `has_reached`, so that each test is recorded once.
+    """
+
+    first: dict[str, int]
     last: int
     current: Any
     reached: dict[int, Any] = field(default_factory=dict)
@@ -23,14 +32,19 @@ class Phases:
     def of(cls, schedule: Schedule, phase: Any) -> "Phases":
         """Return the phases of a schedule. Without a symbol for it, the current one is the first."""
         layout, phases = schedule
-        first, at, last = dict(zip(element_names(layout), phases, strict=True)), 0, max([1, *phases])
+        first = dict(zip(element_names(layout), phases, strict=True))
+        last = max([1, *phases])
+        start = 0
         for name, axes in layout:
-            first[name] = min(filter(None, phases[at : (at := at + size_of(axes))]), default=0)
+            stop = start + size_of(axes)
+            first[name] = min(filter(None, phases[start:stop]), default=0)
+            start = stop
         if last == 1 or phase is None:
             return cls(first, last, 1)
         return cls(first, last, np.minimum(phase, last))
 
     def has_reached(self, phase: int) -> Any:
+        """Return whether the search is in this phase or a later one, as a bool or a symbol."""
         if phase not in self.reached:
             self.reached[phase] = phase == 1 or (phase > 1 and self.current >= phase)
         return self.reached[phase]
@@ -43,17 +57,17 @@ def _phases() -> Phases:
 
 
 def current_phase() -> Any:
-    """The phase of estimation, from 1. After the search it is the last."""
+    """Return the phase of estimation, from 1. After the search it is the last."""
     return _phases().current
 
 
 def last_phase() -> Any:
-    """Whether every parameter that is ever estimated is being estimated."""
+    """Return whether every parameter that is ever estimated is being estimated."""
     return _phases().has_reached(_phases().last)
 
 
 def active(name: str) -> Any:
-    """Whether a parameter is being estimated in this phase: any element of a block, or one such as "q[3]"."""
+    """Return whether a parameter is being estimated in this phase: any element of a block, or one such as "q[3]"."""
     phases = _phases()
     if not isinstance(name, str) or name not in phases.first:
         raise InputError(f"active() takes a parameter's name, not {name!r}. {suggestion(name, phases.first)}")

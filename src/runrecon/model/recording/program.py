@@ -1,14 +1,16 @@
 """A scheduled recording, as JAX runs it. Every value is in a flat array; each stage adds some to the list."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
-from runrecon.model.recording.gather import Fetch, Gather, Slice
+from runrecon.model.recording.gather import Fetch, Gather, Slice, Vector
 from runrecon.model.recording.operations import JAX_FUNCTIONS
 
 LITERALS, CONSTANTS, FIRST_INPUT = range(3)  # The first arrays
@@ -16,33 +18,49 @@ ONE, ZERO = range(2)  # Among the literals
 
 
 class Kernel(NamedTuple):
-    """One operation on many lanes. A sum has two operands, what it adds and what it subtracts."""
+    """One operation on many lanes, each of which is a node of the graph.
 
-    operation: Any
+    A sum has two operands, what it adds and what it subtracts. If `guarded`, the last operand says which lanes are
+    reached. The others compute on ones, so that no NaN of their own gets into a derivative.
+    """
+
+    operation: str | Callable[[Vector], Vector]
     guarded: bool
     lanes: int
 
-    def __call__(self, operands: list[Any]) -> Any:
+    def __call__(self, operands: list[Vector]) -> Vector:
         if self.operation == "sum":
-            added, subtracted = (jnp.reshape(x, (self.lanes, -1)).sum(axis=1) if len(x) else None for x in operands)
-            return added if subtracted is None else -subtracted if added is None else added - subtracted
+            return self._sum(*operands)
         if not isinstance(self.operation, str):
             rows = jnp.reshape(operands[0], (self.lanes, -1))
-            rows = jnp.where(operands[1][:, None] != 0, rows, 1.0) if self.guarded else rows
+            if self.guarded:
+                rows = jnp.where(operands[1][:, None] != 0, rows, 1.0)
             return self.operation(rows[0]) if self.lanes == 1 else jax.vmap(self.operation)(rows).ravel()
         if self.guarded:
-            # A lane that is not reached computes on ones, so that no NaN of its own gets into a derivative.
-            reached, ones = lax.ne(operands.pop(), 0.0), lax.full((self.lanes,), 1.0, np.float64)
+            reached = lax.ne(operands.pop(), 0.0)
+            ones = lax.full((self.lanes,), 1.0, np.float64)
             operands = [lax.select(reached, x, ones) for x in operands]
         result = JAX_FUNCTIONS[self.operation](*operands)
         return result if result.dtype == np.float64 else lax.convert_element_type(result, np.float64)
 
+    def _sum(self, added: Vector, subtracted: Vector) -> Float[Array, " lane"]:
+        def by_lane(terms: Vector) -> Array:
+            return jnp.reshape(terms, (self.lanes, -1)).sum(axis=1)
+
+        if not len(subtracted):
+            return by_lane(added)
+        if not len(added):
+            return -by_lane(subtracted)
+        return by_lane(added) - by_lane(subtracted)
+
 
 class VectorStage(NamedTuple):
+    """One array operation, which adds one array to the list."""
+
     kernel: Kernel
     operands: tuple[Fetch, ...]
 
-    def __call__(self, arrays: Sequence[Any]) -> list[Any]:
+    def __call__(self, arrays: Sequence[Vector]) -> list[Vector]:
         return [self.kernel([fetch(arrays) for fetch in self.operands])]
 
 
@@ -58,8 +76,8 @@ class ScanOperand(NamedTuple):
 
     outer: Fetch
     inner: Fetch
-    table: np.ndarray | None = None
-    mask: np.ndarray | None = None
+    table: Int[np.ndarray, "step element 1"] | None = None
+    mask: Bool[np.ndarray, "step element"] | None = None
 
 
 class ScanGroup(NamedTuple):
@@ -71,49 +89,60 @@ class ScanGroup(NamedTuple):
     kernel: Kernel
     operands: tuple[ScanOperand, ...]
     window: int
-    refill: np.ndarray | None
+    refill: Int[np.ndarray, "step window 1"] | None
     kept: bool  # Something after the scan uses it.
 
 
 class ScanStage(NamedTuple):
-    """A step's arrays are, for each member, its results and then its window."""
+    """A `lax.scan`, which adds to the list the results of each group that is kept.
+
+    The arrays within a step are, for each group, its results and then its window; and last a row of an outer operand.
+    """
 
     steps: int
-    members: tuple[ScanGroup, ...]
+    groups: tuple[ScanGroup, ...]
 
-    def __call__(self, arrays: Sequence[Any]) -> list[Any]:
-        def by_step(feed: ScanOperand) -> Any:
-            outer = jnp.reshape(feed.outer(arrays), (self.steps, -1)) if feed.outer.pieces else None
-            return outer, feed.table, feed.mask
+    def __call__(self, arrays: Sequence[Vector]) -> list[Vector]:
+        def by_step(operand: ScanOperand) -> Any:
+            outer = jnp.reshape(operand.outer(arrays), (self.steps, -1)) if operand.outer.pieces else None
+            return outer, operand.table, operand.mask
 
-        windows = [jnp.ones(member.window) if member.window else None for member in self.members]
-        given = [([by_step(feed) for feed in member.operands], member.refill) for member in self.members]
+        windows = [jnp.ones(group.window) if group.window else None for group in self.groups]
+        given = [([by_step(operand) for operand in group.operands], group.refill) for group in self.groups]
         _, results = lax.scan(lambda *state: self._step(*state), windows, given, self.steps)
         return [jnp.ravel(result) for result in results]
 
     def _step(self, windows: list[Any], given: list[Any]) -> tuple[list[Any], list[Any]]:
+        """Return the windows for the next step, and this step's results of the groups that are kept."""
         own: list[Any] = [part for window in windows for part in (None, window)] + [None]
         carried, kept = [], []
-        for number, (member, (rows, refill), window) in enumerate(zip(self.members, given, windows, strict=True)):
+        for number, (group, (rows, refill), window) in enumerate(zip(self.groups, given, windows, strict=True)):
             operands = []
-            for feed, (own[-1], table, mask) in zip(member.operands, rows, strict=True):
-                value = feed.inner(own)
-                value = value if table is None else Gather(table)(value)
-                operands.append(value if mask is None else lax.select(mask, own[-1], value))
-            result = own[2 * number] = member.kernel(operands)
+            for operand, (outer, table, mask) in zip(group.operands, rows, strict=True):
+                own[-1] = outer
+                value = operand.inner(own)
+                if table is not None:
+                    value = Gather(table)(value)
+                if mask is not None:
+                    value = lax.select(mask, outer, value)
+                operands.append(value)
+            result = own[2 * number] = group.kernel(operands)
             if window is not None:
                 both = lax.concatenate([result, window], 0)
-                window = Slice(0, member.window)(both) if refill is None else Gather(refill)(both)
-            carried.append(result if member.window == len(result) and refill is None else window)
-            kept += [result] * member.kept
+                window = Slice(0, group.window)(both) if refill is None else Gather(refill)(both)
+            carried.append(result if group.window == len(result) and refill is None else window)
+            if group.kept:
+                kept.append(result)
         return carried, kept
 
 
 class ArrayProgram(NamedTuple):
+    """A recording as a JAX function from its constants and inputs to its flat results."""
+
     stages: tuple[VectorStage | ScanStage, ...]
     results: tuple[Fetch, ...]
 
-    def __call__(self, constants: Any, inputs: Sequence[Any]) -> list[Any]:
+    def __call__(self, constants: Vector, inputs: Sequence[ArrayLike]) -> list[Vector]:
         arrays = [jnp.array([1.0, 0.0]), constants, *(jnp.ravel(jnp.asarray(x, np.float64)) for x in inputs)]
         for stage in self.stages:
             arrays += stage(arrays)

@@ -24,12 +24,14 @@ class Ragged(NDArrayOperatorsMixin):
     _keeps_journal = True
 
     def __init__(self, rows: Iterable[Any], first: int = 1) -> None:
-        self.rows, self.first = list(rows), as_integer(first)
+        self.rows = list(rows)
+        self.first = as_integer(first)
         if not all(isinstance(row, Indexed | Ragged) for row in self.rows):
             raise InputError("Each row of a Ragged array must be an Indexed array, or another Ragged one.")
 
     @property
     def last(self) -> int:
+        """The index of the last row."""
         return self.first + len(self.rows) - 1
 
     @property
@@ -45,17 +47,20 @@ class Ragged(NDArrayOperatorsMixin):
         return all(row.integer for row in self.rows)
 
     def shift(self, first: int) -> "Ragged":
+        """Return the same rows, numbered from `first`."""
         return Ragged(self.rows, first)
 
     def copy(self) -> "Ragged":
+        """Return a copy that shares no memory with this array."""
         return Ragged([row.copy() for row in self.rows], self.first)
 
     def ravel(self) -> Indexed:
-        """A copy of every element, row after row, indexed from 0."""
+        """Return a copy of every element, row after row, indexed from 0."""
         parts = [(row.ravel() if isinstance(row, Ragged) else row)._cells.ravel() for row in self.rows]
         return wrap(np.concatenate([np.zeros(0, complex), *parts]), kind=int if self.integer else float)
 
     def sum(self) -> Any:
+        """Return the sum of all elements."""
         return self.ravel().sum()
 
     def __getitem__(self, key: Any) -> Any:
@@ -72,13 +77,16 @@ class Ragged(NDArrayOperatorsMixin):
     def __setitem__(self, key: Any, value: Any) -> None:
         if isinstance(key, tuple) and len(key) > 1 and not isinstance(key[0], slice | range):
             self[key[0]][key[1] if len(key) == 2 else key[1:]] = value
-        elif isinstance(target := self[key], Indexed):
+            return
+        target = self[key]
+        if isinstance(target, Indexed):
             target[:] = value
         else:
             for row, part in zip(target.rows, target._rows_of(value), strict=True):
                 row[:] = part
 
     def _rows_of(self, value: Any) -> list[Any]:
+        """Return the part of a number or a like array that goes with each row."""
         if not getattr(value, "ndim", isinstance(value, list | tuple)):
             return [value] * len(self.rows)
         if len(value) != len(self.rows) or getattr(value, "ndim", self.ndim) != self.ndim:

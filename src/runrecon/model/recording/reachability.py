@@ -24,6 +24,7 @@ from runrecon.model.recording.symbols import Symbol
 
 LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "pandas")
 CONTAINERS = (list, deque, dict, set, np.ndarray)
+# The types whose values hold nothing that a branch could change
 INERT = {int, float, bool, np.float64, np.int64, np.bool_, type(None), range, slice, type, ModuleType, Symbol}
 
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator)
@@ -37,7 +38,7 @@ def package_of(value: Any) -> str:
 
 
 def is_user_code(namespace: dict[str, Any]) -> bool:
-    """Whether these are the globals of the user's own code, and not of Python or an installed package."""
+    """Return whether these are the globals of the user's own code, and not of Python or an installed package."""
     if "__source__" in namespace:
         return True
     package = str(namespace.get("__name__")).partition(".")[0]
@@ -46,7 +47,7 @@ def is_user_code(namespace: dict[str, Any]) -> bool:
 
 
 def is_stateful(value: Any) -> bool:
-    """Whether using this changes it in a way that cannot be undone, as with an iterator or a random generator."""
+    """Return whether using this changes it in a way that cannot be undone, as with an iterator or a generator."""
     kind = type(value)
     if hasattr(kind, "__next__") or isinstance(value, _GENERATORS):
         return not isinstance(value, io.IOBase) or value.closed or value.readable()
@@ -56,13 +57,14 @@ def is_stateful(value: Any) -> bool:
 
 
 def is_view(value: Any) -> bool:
-    """Whether this shows what another object holds, and so changes with it."""
+    """Return whether this shows what another object holds, and so changes with it."""
     return isinstance(value, _DICT_VIEWS) or is_stateful(value)
 
 
 def reachable(values: Iterable[Any]) -> Iterator[Any]:
     """Yield these values and all that they hold, each once. An object's attributes are in its `__dict__`."""
-    waiting, visited = list(values), set()
+    waiting = list(values)
+    visited = set()
     while waiting:
         value = waiting.pop()
         if id(value) not in visited:
@@ -73,6 +75,7 @@ def reachable(values: Iterable[Any]) -> Iterator[Any]:
 
 
 def _parts(value: Any) -> list[Any]:
+    """Return the objects that a value holds directly. Those inside a library's objects are left out."""
     if isinstance(value, MethodType | BuiltinFunctionType):
         return [value.__self__]
     if isinstance(value, partial):

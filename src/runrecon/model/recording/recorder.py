@@ -1,17 +1,21 @@
-"""Running a function once on symbols, and keeping the program that results."""
+"""Running a function once on symbols: wrapping its arguments, taping it, and keeping the program that results."""
 
 import hashlib
+import itertools
 import math
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
 
 from runrecon.errors import InputError
 from runrecon.model.observations import Observations
@@ -28,14 +32,14 @@ from runrecon.model.recording.program import ArrayProgram
 from runrecon.model.recording.ragged import Ragged
 from runrecon.model.recording.scheduling import schedule
 from runrecon.model.recording.symbols import SCALARS, Symbol, Unusable
-from runrecon.model.recording.tape import Refusal, Tape, using
+from runrecon.model.recording.tape import Cells, Refusal, Tape, using
 from runrecon.model.state import State
 from runrecon.model.values import Axes, Values
 
 
 @dataclass(frozen=True)
 class Result:
-    """Stands for one of the program's results, or for a block of observations that is handed back."""
+    """A placeholder for one of the program's results, or for a block of observations that is handed back."""
 
     number: int
     observations: bool = False
@@ -46,6 +50,7 @@ class RecordedFunction:
     """All of a recording but its numbers. Two are equal if they compute the same from the same numbers.
 
     Attributes:
+        digest: That of the program and of the shapes and structure of its arguments and results.
         unknown: For each leaf of the arguments, whether it is an input of the program or was taken as given.
         example: What the function returned, with a `Result` for each array. A dict is split, to keep its order.
         shapes: Those of the results. The program has one more, which has an element for each of the failures.
@@ -71,7 +76,7 @@ class RecordedFunction:
         return hash(self.digest)
 
     def __repr__(self) -> str:
-        return f"Plan({self.digest})"
+        return f"RecordedFunction({self.digest})"
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("run", "failed")}
@@ -82,8 +87,10 @@ class RecordedFunction:
         return self.example[0], jax.tree.structure(self.example[1]), self.shapes
 
     @cached_property
-    def run(self) -> Callable[..., list[Any]]:
-        def recorded(constants: Any, inputs: Sequence[Any], valid: Any) -> list[Any]:
+    def run(self) -> Callable[..., list[Array]]:
+        """The jitted program, of (constants, inputs, valid). It gives NaN if a line fails or `valid` is false."""
+
+        def recorded(constants: Array, inputs: Sequence[Array], valid: Array) -> list[Array]:
             *results, failed = self.program(constants, inputs)
             factor = jnp.where(valid & jnp.all(failed == 0), 1.0, jnp.nan)
             return [factor * jnp.reshape(result, shape) for result, shape in zip(results, self.shapes, strict=True)]
@@ -91,28 +98,34 @@ class RecordedFunction:
         return jax.jit(recorded)
 
     @cached_property
-    def failed(self) -> Callable[..., Any]:
+    def failed(self) -> Callable[..., Bool[Array, " failure"]]:
         """A function of the constants and inputs that says, for each of the failures, whether it occurs."""
         return jax.jit(lambda constants, inputs: self.program(constants, inputs)[-1] != 0)
 
 
 class Recording(eqx.Module):
-    """`basis` holds the numbers that were taken as given, and `constants` what the function made of them."""
+    """A recorded function with its numbers: `basis`, those taken as given, and `constants`, what it made of them."""
 
     plan: RecordedFunction = eqx.field(static=True)
-    constants: Any
-    basis: Any
+    constants: Float[np.ndarray | Array, " constant"]
+    basis: Float[np.ndarray | Array, " given"]
 
 
 def record(marked: Callable[..., Any], arguments: Any, unknown: tuple[bool, ...], phases: Schedule | None) -> Recording:
-    """Of a function marked with `loops`, given (positional, keyword) arguments. Its first input is the phase."""
+    """Return the recording of a function marked with `loops`. The program's first input is the phase.
+
+    Args:
+        arguments: The (positional, keyword) arguments.
+        unknown: For each of their leaves, whether it is an input of the program or is taken as given.
+    """
     leaves = jax.tree.leaves(arguments)
     tape, inputs, example, results, failed = taped(marked.__wrapped__, arguments, unknown, phases)  # type: ignore[attr-defined]
     graph = graph_of(tape, np.concatenate([*results, failed], axis=None))
     stages = schedule(graph, np.array(tape.loop_marks, np.int64).reshape(-1, 2) - [tape.origin, 0])
     nodes = [cells.imag.astype(np.int64).ravel() - tape.origin for cells in inputs]
     program, constants = lower(graph, stages, nodes, [*(result.size for result in results), failed.size])
-    sizes, result_shapes = tuple(map(np.shape, leaves)), tuple(result.shape for result in results)
+    sizes = tuple(map(np.shape, leaves))
+    result_shapes = tuple(result.shape for result in results)
     layout = repr(jax.tree.flatten(example))
     digest = hashlib.sha256(b"".join(_digest_parts((program, unknown, sizes, layout, result_shapes)))).hexdigest()
     failures = tuple(failure.message for failure in tape.failures.values())
@@ -123,17 +136,17 @@ def record(marked: Callable[..., Any], arguments: Any, unknown: tuple[bool, ...]
 
 
 class TapeRun(NamedTuple):
-    """A finished run. All but `example`, which is as in a `Plan`, are cells."""
+    """A finished run. `example` is as in a `RecordedFunction`, and `failed` has a cell for each way to fail."""
 
     tape: Tape
-    inputs: list[np.ndarray]
+    inputs: list[Cells]
     example: Any
-    results: list[np.ndarray]
-    failed: np.ndarray
+    results: list[Cells]
+    failed: Cells
 
 
 def taped(function: Callable[..., Any], arguments: Any, unknown: tuple[bool, ...], phases: Schedule | None) -> TapeRun:
-    """Run a function on symbols, and once more with checks if it does anything that needs them."""
+    """Return the run of a function on symbols. It is run again, with checks, if it does anything that needs them."""
     tape = Tape(recording=True)
     try:
         run = _run(tape, function, arguments, unknown, phases)
@@ -191,15 +204,17 @@ def _call_template(tape: Tape, function: Any, positional: Any, keywords: Any) ->
     return returned
 
 
-def basis_of(xp: Any, leaves: Sequence[Any], unknown: Sequence[bool]) -> Any:
+def basis_of(xp: ModuleType, leaves: Sequence[Any], unknown: Sequence[bool]) -> Float[np.ndarray | Array, " given"]:
+    """Return the numbers of all arrays that are taken as given, as one vector. `xp` is NumPy or jax.numpy."""
     given = [leaf for leaf, varies in zip(leaves, unknown, strict=True) if not varies and hasattr(leaf, "dtype")]
     return xp.concatenate(
         [np.zeros(0), *(leaf.reshape(-1) for leaf in given if leaf.dtype.kind in "biuf")], dtype=float
     )
 
 
-def _split_results(returned: Any) -> tuple[Any, list[np.ndarray]]:
-    results: list[np.ndarray] = []
+def _split_results(returned: Any) -> tuple[Any, list[Cells]]:
+    """Return the `example` of what a function returned, and the cells of each array in it."""
+    results: list[Cells] = []
 
     def taken(node: Any) -> Any:
         if isinstance(node, RecordedObservations):
@@ -217,6 +232,7 @@ def _split_results(returned: Any) -> tuple[Any, list[np.ndarray]]:
 
 
 def _digest_parts(part: Any) -> Iterator[bytes]:
+    """Yield bytes that identify a program, or a part of one."""
     if isinstance(part, tuple):
         yield f"{type(part).__name__} {len(part)}(".encode()
         for item in part:
@@ -231,7 +247,7 @@ def _digest_parts(part: Any) -> Iterator[bytes]:
 
 
 class RecordedValues:
-    """Parameters or controls, as `Values` gives them but quicker."""
+    """Parameters or controls as a recorded function sees them. It reads like `Values`, but quicker."""
 
     def __init__(self, values: Values) -> None:
         blocks = {name: _wrap_labelled(x, axes) for (name, axes), x in zip(values._layout, values._arrays, strict=True)}
@@ -247,15 +263,17 @@ class RecordedValues:
 
 
 class RecordedObservations(Observations):
-    """The `number`th block of observations among the arguments. What derives from it is recorded once."""
+    """The `number`th block of observations among the arguments, read-only. `used` and `filled` are recorded once."""
 
     derived: tuple[Any, Any]
     number: int = eqx.field(static=True)
 
     def __init__(self, block: Observations, number: int) -> None:
         self.values, self.weights = (_wrap_labelled(x, (block.rows, ())) for x in (block.values, block.weights))
-        self.rows, self.projects, self.details, self.number = block.rows, block.projects, block.details, number
-        self.derived = (used := self.weights > 0), np.where(used, self.values, 0.0)
+        self.rows, self.projects, self.details = block.rows, block.projects, block.details
+        self.number = number
+        used = self.weights > 0
+        self.derived = used, np.where(used, self.values, 0.0)
         for array in self.values, self.weights, *self.derived:
             cells_of(array).flags.writeable = False
 
@@ -269,10 +287,10 @@ class RecordedObservations(Observations):
 
 
 def wrap_arguments(arguments: Any) -> Any:
-    """From arguments whose leaves are plain, or cells where they are unknown. Every array is a new copy."""
-    blocks = iter(range(2**62))
+    """Return the arguments as the function is to see them, given cells for the unknown leaves. Arrays are copied."""
+    blocks = itertools.count()
 
-    def seen(node: Any) -> Any:
+    def wrapped(node: Any) -> Any:
         if isinstance(node, Values):
             return RecordedValues(node)
         if isinstance(node, Observations):
@@ -283,12 +301,14 @@ def wrap_arguments(arguments: Any) -> Any:
             return node
         if node.dtype == complex:
             return wrap(node)
-        return node.copy() if node.ndim else node[()] if node.dtype.kind == "f" else node.item()
+        if node.ndim:
+            return node.copy()
+        return node[()] if node.dtype.kind == "f" else node.item()
 
-    return jax.tree.map(seen, arguments, is_leaf=lambda node: isinstance(node, Values | Observations | Indexed))
+    return jax.tree.map(wrapped, arguments, is_leaf=lambda node: isinstance(node, Values | Observations | Indexed))
 
 
 def _wrap_labelled(array: Any, axes: Axes) -> Any:
-    """An axis is indexed by its labels if those are consecutive whole numbers, and otherwise from 0."""
+    """Return an indexed copy. An axis goes by its labels if those are consecutive whole numbers, or else from 0."""
     runs = [consecutive(labels) for labels in axes[: np.ndim(array)]]
     return wrap(np.array(array, complex), tuple(run.start if run else 0 for run in runs))

@@ -1,10 +1,16 @@
-"""Rewriting a function so that it knows where a variable that only one side of a branch sets has a value.
+"""Two passes that insert checks into the source: for unset variables, and for the use of tainted objects.
+
+`flag_unset_variables` lets a function know where a variable that only one side of a branch sets has a value:
 
     if a < 0:                     __has_k__ = False
         k = 2                     if a < 0: k = 2; __has_k__ = True
-    return k                      return defined(k, __has_k__, "k")
+    return k                      return check_defined(k, __has_k__, "k")
 
 The flag is merged like any other variable. Only variables that may be read before they are set get one.
+
+`UseChecker` checks each use of a value first; `use_checks` says why. Only what reads an object counts as a use. To
+assign it, return it or put it in a list does not. The arguments of a call are checked when it is made, since a
+function of the user's own has its own checks.
 """
 
 import ast
@@ -23,7 +29,8 @@ def own_nodes(node: ast.AST) -> Iterator[ast.AST]:
     """Yield the nodes of a function, in any order, without those of the functions in it."""
     waiting = list(ast.iter_child_nodes(node))
     while waiting:
-        yield (child := waiting.pop())
+        child = waiting.pop()
+        yield child
         if not isinstance(child, _SCOPES):
             waiting += ast.iter_child_nodes(child)
 
@@ -36,7 +43,8 @@ def flag_unset_variables(function: ast.FunctionDef, nodes: list[ast.AST]) -> Non
     reads = _UnsetReadFinder(_plain_variables(nodes))
     reads.deleted = {name.id for node in nodes if isinstance(node, ast.Delete) for name in _targets(node)}
     reads.block(function.body, arguments)
-    if names := {node.id for node in reads.doubtful}:
+    names = {node.id for node in reads.doubtful}
+    if names:
         _FlagInserter(names, set(reads.doubtful)).generic_visit(function)
         function.body[:0] = [locate(_set_flag(name, name in arguments), function) for name in sorted(names)]
 
@@ -78,7 +86,7 @@ def _plain_variables(nodes: list[ast.AST]) -> set[str]:
 
 
 class _UnsetReadFinder:
-    """Finds the reads of these variables that no assignment is sure to have come before."""
+    """A definite-assignment analysis. It collects the reads that no assignment is sure to have come before."""
 
     def __init__(self, names: set[str]) -> None:
         self.names = names
@@ -93,6 +101,7 @@ class _UnsetReadFinder:
         return known
 
     def statement(self, node: ast.AST, known: set[str]) -> set[str]:
+        """Return the variables that are sure to be set after one statement, given those that are before it."""
         if isinstance(node, _SCOPES):
             return known
         assigned = {name.id for name in _targets(node)}
@@ -126,6 +135,8 @@ class _UnsetReadFinder:
 
 
 class _FlagInserter(ast.NodeTransformer):
+    """A transformer that sets a flag with each of these variables, and checks it at each of these reads."""
+
     def __init__(self, names: set[str], reads: set[ast.Name]) -> None:
         self.names, self.reads = names, reads
 
@@ -159,6 +170,7 @@ def _with_flag_check(node: ast.Name) -> ast.expr:
     return locate(call("check_defined", load(node.id), load(_flag(node.id)), node.id), node)
 
 
+# For each type of node, the use that it makes of each of its fields
 _USES: dict[type, dict[str, str]] = {
     ast.Subscript: {"value": ITEM, "slice": CONTENTS},
     ast.BinOp: {"left": OPERAND, "right": OPERAND},
@@ -182,6 +194,7 @@ _NOT_OBJECTS = (ast.Constant, ast.Compare, ast.Slice, ast.Starred, ast.Lambda, a
 
 
 def _with_use_check(node: Any, use: str) -> Any:
+    """Return an expression, or a list of them, with a check for this use wherever it could be a tainted object."""
     if isinstance(node, list):
         return [_with_use_check(item, use) for item in node]
     if isinstance(node, ast.Tuple) and isinstance(node.ctx, ast.Load) and use == CONTENTS:
@@ -195,6 +208,8 @@ def _with_use_check(node: Any, use: str) -> Any:
 
 
 class UseChecker(ast.NodeTransformer):
+    """A transformer that wraps each use of a value in a check."""
+
     def visit(self, node: ast.AST) -> Any:
         if isinstance(node, ast.pattern | ast.Raise):
             return node

@@ -21,12 +21,13 @@ def constant(value: Any) -> ast.Constant:
 
 
 def call(name: str, *arguments: Any, of: str = HOOKS) -> ast.Call:
+    """Return a call of the hook of this name. An argument that is not a node becomes a constant."""
     given = [argument if isinstance(argument, ast.expr) else constant(argument) for argument in arguments]
     return ast.Call(ast.Attribute(load(of), name, ast.Load()), given, [])
 
 
 def locate(node: Node, original: Any) -> Node:
-    """Put a new node, and what is new in it, where the original begins."""
+    """Give a new node, and what is new in it, the position at which the original begins. Return the node."""
     if "lineno" in node._attributes and not hasattr(node, "lineno"):
         line, column = original.lineno, original.col_offset
         vars(node).update(lineno=line, end_lineno=line, col_offset=column, end_col_offset=column + 1)
@@ -44,7 +45,7 @@ def _only_if(test: ast.expr, value: ast.expr) -> ast.IfExp:
 
 
 def _assigns(*nodes: ast.AST) -> bool:
-    """Whether these assign or yield, so that a test around them must stay as Python has it."""
+    """Return whether these assign or yield, so that a test around them must stay as Python has it."""
     return any(isinstance(part, ast.NamedExpr | ast.Yield | ast.YieldFrom) for node in nodes for part in ast.walk(node))
 
 
@@ -53,6 +54,8 @@ def _is_element(target: ast.expr) -> bool:
 
 
 class ExpressionRewriter(ast.NodeTransformer):
+    """The part of the rewriter that handles expressions and assignments, and collects the names assigned."""
+
     def __init__(self, ours: bool) -> None:
         self.ours = ours  # The package's own code sees symbols for what they are.
         self.inside = False  # In a function, and not at the level of a module or class
@@ -67,6 +70,7 @@ class ExpressionRewriter(ast.NodeTransformer):
         self.inside, self.assigned, self.owner = outer
 
     def mangled(self, name: str) -> str:
+        """Return a name as Python stores it, which for `__name` in a class includes the class's name."""
         private = self.owner and name.startswith("__") and not name.endswith("__")
         return f"_{self.owner}{name}" if private else name
 
@@ -87,7 +91,7 @@ class ExpressionRewriter(ast.NodeTransformer):
             arguments.defaults = [self.visit(value) for value in arguments.defaults]
             arguments.kw_defaults = [value and self.visit(value) for value in arguments.kw_defaults]
 
-    def drawn_on(self, node: ast.expr) -> ast.expr:
+    def iterated(self, node: ast.expr) -> ast.expr:
         """Return the rewritten form of an expression from which items are taken."""
         node = self.visit(node)
         return (
@@ -98,13 +102,13 @@ class ExpressionRewriter(ast.NodeTransformer):
 
     def visit_Assign(self, node: ast.Assign) -> ast.AST:
         stores = all(isinstance(x, ast.Name | ast.Attribute) or _is_element(x) for x in node.targets)
-        node.value = self.visit(node.value) if stores else self.drawn_on(node.value)
+        node.value = self.visit(node.value) if stores else self.iterated(node.value)
         node.targets = [self.visit(target) for target in node.targets]
         return node
 
     def visit_Starred(self, node: ast.Starred | ast.YieldFrom) -> ast.AST:
         stored = isinstance(getattr(node, "ctx", None), ast.Store)
-        node.value = self.visit(node.value) if stored else self.drawn_on(node.value)
+        node.value = self.visit(node.value) if stored else self.iterated(node.value)
         return node
 
     visit_YieldFrom = visit_Starred
@@ -115,17 +119,20 @@ class ExpressionRewriter(ast.NodeTransformer):
 
     def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.AST:
         if node.value:
-            node.value, node.target = self.visit(node.value), self.visit(node.target)
+            node.value = self.visit(node.value)
+            node.target = self.visit(node.target)
         return node
 
     def visit_Constant(self, node: ast.Constant) -> ast.AST:
         return node
 
     def visit_comprehension(self, node: ast.comprehension) -> ast.AST:
-        node.iter, node.ifs = self.drawn_on(node.iter), [self.visit(test) for test in node.ifs]
+        node.iter = self.iterated(node.iter)
+        node.ifs = [self.visit(test) for test in node.ifs]
         return node
 
     def target(self, node: Any, in_place: bool = False) -> Any:
+        """Return a name, attribute or subscript. If it is stored to, its owner is first put in the journal."""
         if isinstance(node, ast.Name):
             if not isinstance(node.ctx, ast.Load):
                 self.assigned.add(node.id)
@@ -143,6 +150,7 @@ class ExpressionRewriter(ast.NodeTransformer):
     visit_Name = visit_Attribute = visit_Subscript = target
 
     def container(self, node: Any) -> ast.AST:
+        """Return a list or dict display, whose value is marked as new."""
         self.generic_visit(node)
         return locate(call("mark_new", node), node) if isinstance(getattr(node, "ctx", ast.Load()), ast.Load) else node
 
@@ -169,6 +177,8 @@ class ExpressionRewriter(ast.NodeTransformer):
         return node if _assigns(*node.values[1:]) else self.chained(node.values, isinstance(node.op, ast.And), node)
 
     def chained(self, values: list[Any], truth: bool, node: ast.AST) -> ast.AST:
+        """Return the values joined by `and` if `truth`, and otherwise by `or`."""
+
         def pair(b: ast.expr, a: ast.expr) -> ast.expr:
             return locate(
                 call("short_circuit_end", _only_if(call("short_circuit_begin", a, truth), b), truth), locate(a, node)
@@ -192,6 +202,7 @@ class ExpressionRewriter(ast.NodeTransformer):
         return self.chained([self.comparison(*test) for test in tests], True, node)
 
     def comparison(self, a: ast.expr, operator: ast.cmpop, b: ast.expr, at: ast.expr) -> ast.expr:
+        """Return one comparison, with the hooks that `in` and `is` need."""
         if isinstance(operator, ast.In | ast.NotIn):
             b = call("before_advance", b)
         elif isinstance(operator, ast.Is | ast.IsNot):

@@ -1,4 +1,4 @@
-"""What code that is not rewritten may change under a test on a parameter.
+"""Side effects, under a test on a parameter, of code that is not rewritten.
 
 Rewritten code puts each of its own changes in the journal. A library's function does not, nor does a function that
 Python calls by itself, such as a property. So before one runs in a branch, all that it can reach is put there.
@@ -47,13 +47,13 @@ def call_unknown(original: Any, function: Callable[..., Any], /, *arguments: Any
             raise Refusal("A pandas table cannot be changed in a branch on a parameter. Use runrecon.zeros.")
         journal.log_all(found)
         tape.implicit_code |= any(map(is_written_by_user, found))
-    chosen = [x for x in found if isinstance(x, CONTAINERS) and id(use_checks.storage(x)) in tape.aliases]
-    before = [(place, place.read()) for place in map(journal.Contents, chosen)]
+    aliased = [x for x in found if isinstance(x, CONTAINERS) and id(use_checks.storage(x)) in tape.aliases]
+    before = [(location, location.read()) for location in map(journal.Contents, aliased)]
     count = tape.count
     result = function(*arguments, **options)
-    for place, contents in before:
-        if not journal.same_contents(place.owner, contents):
-            use_checks.note_changed(place.owner)
+    for location, contents in before:
+        if not journal.same_contents(location.owner, contents):
+            use_checks.note_changed(location.owner)
     if tape.waiting and tape.count != count and hasattr(original, "cache_info"):
         raise Refusal("A cached result would hold only on this side of a branch on a parameter. Call it beforehand.")
     return result
@@ -78,6 +78,7 @@ def call_array_method(method: Any, /, *arguments: Any, **options: Any) -> Any:
 
 
 def call_print(*items: Any, file: Any = None, **options: Any) -> None:
+    """Call `print`, which changes nothing but its file."""
     print(*items, file=journal.before_advance(file), **options)
 
 
@@ -88,15 +89,16 @@ def dispatch_target(function: Any, /, *arguments: Any) -> Any:
     return function.dispatch(type(arguments[0])) if arguments else function
 
 
-def trace_implicit_call(frame: FrameType, event: str, argument: Any) -> None:
+def trace_implicit_call(frame: FrameType, event: str, argument: object) -> None:
     """Put in the journal what a function of the user's can reach, if it is about to run as it was written.
 
-    This is a trace function. It is set only in a branch, and only if `is_suspect` has found such code.
+    This is a trace function. It is set only in a branch, and only if `has_implicit_code` has found such code.
     """
     code, namespace = frame.f_code, frame.f_globals
     if not is_user_code(namespace) or HOOKS in code.co_names or code.co_filename == _GENERATED:
         return
-    if not (stores := _changing_instructions(code)):
+    stores = _changing_instructions(code)
+    if not stores:
         return
     variables = frame.f_locals
     if code.co_name in ("__init__", "__post_init__") and code.co_argcount:
@@ -134,7 +136,7 @@ def _changing_instructions(code: CodeType) -> list[tuple[str, Any]]:
 
 
 def has_implicit_code(values: Iterable[Any], visited: set[int]) -> bool:
-    """Whether these lead to code that Python runs without a call in the source, or to a dict that grows when read.
+    """Return whether these lead to code that runs with no call in the source, or to a dict that grows when read.
 
     `visited` has the ids of the namespaces that have been searched.
     """
@@ -151,13 +153,14 @@ def has_implicit_code(values: Iterable[Any], visited: set[int]) -> bool:
 
 
 def is_written_by_user(function: Any) -> bool:
-    """Whether this is a function of the user's own, as it was written."""
+    """Return whether this is a function of the user's own that has not been rewritten."""
     if not isinstance(function, FunctionType) or not is_user_code(function.__globals__):
         return False
     return function.__code__.co_filename != _GENERATED and HOOKS not in function.__code__.co_names
 
 
 def _has_implicit_methods(value: Any) -> bool:
+    """Return whether this is a user's class, or an instance of one, with a property or a special method."""
     for kind in (value if isinstance(value, type) else type(value)).__mro__:
         module = sys.modules.get(kind.__module__)
         if module is not None and not is_user_code(vars(module)):

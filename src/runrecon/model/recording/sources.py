@@ -15,6 +15,7 @@ remembered: dict[str, str] = {}  # Sources that came with a function from anothe
 
 
 def source_of(function: FunctionType) -> str:
+    """Return the text of the file that defines a function, or "" if it cannot be read."""
     name, namespace = function.__code__.co_filename, function.__globals__
     if "__source__" in namespace:  # A template, as it was when it was loaded
         return namespace["__source__"]
@@ -22,7 +23,7 @@ def source_of(function: FunctionType) -> str:
 
 
 def rewritten_code(function: FunctionType, checked: bool) -> CodeType | None:
-    """None without the very source that the function came from: its file may have been edited since."""
+    """Return a function's rewritten code, or None if no source compiles to its code, as after an edit of the file."""
     code, ours = function.__code__, is_ours(function.__globals__)
     for source in _candidates(function):
         for apart in False, True:
@@ -34,6 +35,7 @@ def rewritten_code(function: FunctionType, checked: bool) -> CodeType | None:
 
 
 def _candidates(function: FunctionType) -> Iterator[str]:
+    """Yield the texts that a function may have come from, the cheapest first."""
     yield source_of(function)
     linecache.checkcache(function.__code__.co_filename)
     yield source_of(function)
@@ -43,8 +45,11 @@ def _candidates(function: FunctionType) -> Iterator[str]:
 @lru_cache(maxsize=64)
 def _codes(
     source: str, name: str, apart: bool, ours: bool, checked: bool
-) -> dict[Any, list[tuple[CodeType, CodeType]]]:
-    """Each function's code, as written and as rewritten. A notebook compiles its statements `apart`."""
+) -> dict[tuple[str, int], list[tuple[CodeType, CodeType]]]:
+    """Return each function's code as written and as rewritten, by name and first line.
+
+    With `apart`, each statement is compiled by itself, as in a notebook.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -61,8 +66,9 @@ def _codes(
     }
 
 
-def _index_codes(codes: list[CodeType]) -> dict[Any, list[CodeType]]:
-    found: dict[Any, list[CodeType]] = {}
+def _index_codes(codes: list[CodeType]) -> dict[tuple[str, int], list[CodeType]]:
+    """Return these code objects and all those nested in them, by name and first line."""
+    found: dict[tuple[str, int], list[CodeType]] = {}
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
         if NONLOCAL_READER not in code.co_varnames:
@@ -78,5 +84,6 @@ def _code_key(code: CodeType) -> tuple[str, int]:
 
 
 def _comparable(code: CodeType) -> Any:
+    """Return what must be equal for two code objects to do the same."""
     constants = [_comparable(item) if isinstance(item, CodeType) else (type(item), item) for item in code.co_consts]
     return code.co_code, code.co_names, code.co_varnames, code.co_freevars, constants

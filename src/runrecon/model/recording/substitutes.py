@@ -29,6 +29,7 @@ _JAX_MATH = tuple(f"jax.{inner}{name}" for inner in ("", "_src.") for name in ("
 
 
 def substitute(function: Any) -> Callable[..., Any] | None:
+    """Return the stand-in for a library's function, or None if it needs none."""
     for original, found in _SUBSTITUTES.items():
         if function is original:
             return found
@@ -47,7 +48,7 @@ def substitute(function: Any) -> Callable[..., Any] | None:
 
 
 def from_distribution(method: MethodType) -> Callable[..., Any] | None:
-    """For such as scipy.stats.norm.logpdf."""
+    """Return the stand-in for a method such as `scipy.stats.norm.logpdf`, or None for any other method."""
     owner = method.__self__
     if type(owner).__module__.startswith("scipy.stats") and hasattr(owner, "name"):
         return partial(_from_scipy, method, "stats", (owner.name, method.__name__))
@@ -71,6 +72,7 @@ def _list_as_array(value: Any) -> Any:
 
 
 def _ufunc(ufunc: np.ufunc, unary: bool, /, *operands: Any, **options: Any) -> Any:
+    """Call a ufunc. `unary` marks one that takes a float to a float, for which a symbol has a quick path."""
     first = operands[0]
     if unary and type(first) is Symbol and first.kind is REAL and len(operands) == 1 and not options:
         return Symbol(current.tape.record(ufunc.__name__, first.cell))
@@ -85,6 +87,7 @@ def _from_numpy(function: Any, /, *arguments: Any, **options: Any) -> Any:
 
 
 def _from_scipy(function: Any, package: str, names: tuple[str, ...], /, *arguments: Any, **options: Any) -> Any:
+    """Call a function of SciPy's, or on symbols the one of the same name in `jax.scipy`."""
     if not _holds_symbols((arguments, options)):
         return function(*arguments, **options)
     twin: Any = import_module(f"jax.scipy.{package}")
@@ -98,6 +101,7 @@ def _from_scipy(function: Any, package: str, names: tuple[str, ...], /, *argumen
 
 
 def _from_jax(function: Any, /, *arguments: Any, **options: Any) -> Any:
+    """Call a function of JAX's. On recorded values, NumPy's of that name is preferred, as it records by element."""
     if not any(map(is_recorded, jax.tree.leaves((arguments, options), is_recorded))):
         return function(*arguments, **options)
     twin: Any = getattr(np, function.__name__, None) if "numpy" in function.__module__ else None
@@ -108,11 +112,12 @@ def _from_jax(function: Any, /, *arguments: Any, **options: Any) -> Any:
 
 
 def call_constructor(function: Any, /, *arguments: Any, **options: Any) -> Any:
+    """Call a function that makes a new container, and mark its result as needing no journal."""
     return mark_new(function(*arguments, **options))
 
 
 def _array(function: Any, values: Any, /, dtype: Any = None, **options: Any) -> Any:
-    """NumPy cannot hold symbols, so they go in an indexed array."""
+    """Call `np.array` or `np.asarray`. NumPy cannot hold symbols, so those go in an indexed array."""
     stands_for_one = isinstance(values, Indexed) and not has_indices(values)
     if not stands_for_one and not (isinstance(values, list | tuple | Indexed | Symbol) and _holds_symbols(values)):
         result = function(values, dtype, **options)
@@ -130,6 +135,7 @@ def _array(function: Any, values: Any, /, dtype: Any = None, **options: Any) -> 
 
 
 def _math_function(operation: str, plain: Callable[..., Any], kind: Kind = REAL) -> Callable[..., Any]:
+    """Return a stand-in for a function on scalars, which records the operation if an operand is a symbol."""
     errors = _ERRORS.get(operation, ())
 
     def function(*operands: Any, **options: Any) -> Any:
@@ -152,6 +158,7 @@ def _exact_sum(values: Any) -> Any:
 
 
 def _extreme(plain: Any, beats: Any, *values: Any, **options: Any) -> Any:
+    """Return the built-in `min` or `max`, as a chain of selections if any item is a symbol."""
     if len(values) == 1:
         values = (list(values[0]),)
     items = values[0] if len(values) == 1 else values
@@ -160,14 +167,18 @@ def _extreme(plain: Any, beats: Any, *values: Any, **options: Any) -> Any:
 
     def better(best: Any, item: Any) -> Any:
         test = beats(item, best)
-        return merge(test.cell, item, best, "") if type(test) is Symbol else item if test else best
+        if type(test) is Symbol:
+            return merge(test.cell, item, best, "")
+        return item if test else best
 
     return reduce(better, items)
 
 
 def _any_or_all(decisive: bool, items: Any) -> Any:
     """Return `a or b or ...`, or with `and`. As in Python, an iterator goes on only where the outcome is open."""
-    lazy, result, undecided = hasattr(items, "__next__"), not decisive, 0
+    lazy = hasattr(items, "__next__")
+    result: Any = not decisive
+    undecided = 0
     for item in items:
         if type(item) is not Symbol:
             if bool(item) is decisive:
@@ -196,7 +207,10 @@ def _setattr(owner: Any, name: str, value: Any) -> None:
 
 
 def _object_setattr(owner: Any, name: str, value: Any) -> None:
-    before_change(vars(owner)) if hasattr(owner, "__dict__") else before_attribute_change(owner, name)
+    if hasattr(owner, "__dict__"):
+        before_change(vars(owner))
+    else:
+        before_attribute_change(owner, name)
     object.__setattr__(owner, name, value)
 
 

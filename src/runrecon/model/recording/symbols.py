@@ -50,6 +50,7 @@ def record_operation(operation: str, *operands: Any) -> "Symbol":
 
 
 def _require_exact(*operands: Any) -> None:
+    """Make the results NaN wherever an operand is too large for a float to hold as a whole number."""
     for operand in operands:
         beyond = abs(operand) >= LARGEST_WHOLE
         if type(beyond) is Symbol or beyond:
@@ -57,8 +58,10 @@ def _require_exact(*operands: Any) -> None:
 
 
 def _binary(operation: str, reflected: bool = False) -> Callable[["Symbol", Any], Any]:
-    on_floats, divides = TRUTH if operation in TESTS else REAL, operation in _DIVIDING
-    usual = operation not in BITWISE
+    """Return `Symbol`'s method for a binary operator. It is the hottest code of a recording."""
+    kind_on_floats = TRUTH if operation in TESTS else REAL
+    divides = operation in _DIVIDING
+    bitwise = operation in BITWISE
 
     def method(self: "Symbol", other: Any) -> Any:
         cell: Any
@@ -71,16 +74,17 @@ def _binary(operation: str, reflected: bool = False) -> Callable[["Symbol", Any]
         tape = current.tape
         if divides and tape.handlers and (reflected or type(other) is Symbol):
             refuse_if_caught(ZeroDivisionError, "This division")
-        if self.kind is not REAL or not usual:
+        if self.kind is not REAL or bitwise:
             return record_operation(operation, other, self) if reflected else record_operation(operation, self, other)
         if reflected:
-            return Symbol(tape.record(operation, cell, self.cell), on_floats)
-        return Symbol(tape.record(operation, self.cell, cell), on_floats)
+            return Symbol(tape.record(operation, cell, self.cell), kind_on_floats)
+        return Symbol(tape.record(operation, self.cell, cell), kind_on_floats)
 
     return method
 
 
 def _with_sequence(operation: str, symbol: "Symbol", other: Any, reflected: bool) -> Any:
+    """Return a binary operation between a symbol and an array or a list, or NotImplemented for anything else."""
     if isinstance(other, list | tuple):
         if operation == "multiply" and symbol.kind != REAL:
             raise Refusal(UNKNOWN + "it cannot say how often a list is repeated. Multiply an array instead.")
@@ -113,7 +117,7 @@ class Symbol:
     __slots__ = ("cell", "kind")
     shape, ndim, size, imag = (), 0, 1, 0
 
-    # Set by the module of arrays, which builds on this one.
+    # Set by the module `functions`, which builds on this one.
     _on_arrays: ClassVar[Any]
     _on_function: ClassVar[Any]
 
@@ -171,7 +175,8 @@ class Symbol:
         return self % 1.0 == 0
 
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
-        name, given = ufunc.__name__, list[Any]()
+        name = ufunc.__name__
+        given: list[Any] = []
         if method != "__call__" or options or name not in JAX_FUNCTIONS:
             return self._on_arrays(ufunc, operands, method, options)
         for operand in operands:
@@ -220,11 +225,12 @@ SCALARS = (Symbol, *NUMBERS)
 
 
 def cell_of(value: Any) -> complex:
+    """Return the cell of a symbol or a plain number."""
     return value.cell if type(value) is Symbol else float(value)
 
 
 class Unusable:
-    """Stands for a value that could not be kept through a branch. It is harmless until it is used."""
+    """A value that could not be merged after a branch. It is harmless until it is used, and then refuses."""
 
     def __init__(self, reason: str) -> None:
         vars(self)["_reason"] = reason

@@ -10,7 +10,7 @@ import re
 import sys
 import threading
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,13 +18,16 @@ from types import CodeType, FrameType, SimpleNamespace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Complex
 
 from runrecon.errors import InputError
 from runrecon.model.loading import place_of
 from runrecon.model.recording.operations import UNGUARDED
 
+Cells = Complex[np.ndarray, "..."]
+
 HOOKS = "__runrecon__"  # The global name by which rewritten code refers to the module `hooks`
-AS_TEXT = "<symbol>"
+AS_TEXT = "<symbol>"  # What is printed for a symbol
 MOST_OPERATIONS = 5_000_000
 STALE = "This value comes from another run of a `loops` function. Keep such values in locals, and return them."
 
@@ -40,12 +43,12 @@ class Refusal(InputError):
             current.tape.refusals.append(self)
 
     def reached_template(self) -> bool:
-        """Whether it came as far as the user's code. NumPy may try a symbol as a number, and then do without."""
+        """Return whether it came as far as the user's code. NumPy may try a symbol as a number, then do without."""
         return any(_is_template(frame) for frame, _ in traceback.walk_tb(self.__traceback__))
 
 
 def is_ours(namespace: dict[str, Any]) -> bool:
-    """Whether these are the globals of one of the package's modules, which are written with symbols in mind."""
+    """Return whether these are the globals of one of the package's modules, which are written for symbols."""
     return str(namespace.get("__name__")).startswith("runrecon.")
 
 
@@ -63,30 +66,45 @@ class Failure:
 
 @dataclass(eq=False, slots=True)
 class OperationSite:
-    """The nodes of one operation at one place. If `guarded`, the last operand says whether the node is reached."""
+    """The nodes of one operation at one place in the source, which can later run as one array operation.
 
-    operation: Any
+    Attributes:
+        operation: A name in `JAX_FUNCTIONS`, "sum", "input", or a function from one flat vector to another.
+        guarded: The last operand of each node says whether the node is reached.
+        fan: The number of results of each node. They take consecutive node numbers.
+        rows: The nodes recorded singly: each one's result and then its operands, all in one list.
+        width: The length of one such row.
+        chunks: The nodes recorded in bulk: their numbers, and a row of operands for each.
+    """
+
+    operation: str | Callable[..., Any]
     guarded: bool
-    fan: int = 1  # Results of each node. They take consecutive numbers.
-    rows: list[complex] = field(default_factory=list)  # Each node's result and then its operands, all in one list
-    width: int = 0  # Of those rows
-    chunks: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # Numbers; a row of operands for each
+    fan: int = 1
+    rows: list[complex] = field(default_factory=list)
+    width: int = 0
+    chunks: list[tuple[np.ndarray, Cells]] = field(default_factory=list)
 
 
 @dataclass(eq=False, slots=True)
 class CallContext:
-    """A function as called along one chain of calls. A helper called from two places has two."""
+    """A function as called along one chain of calls. A helper called from two places has two contexts.
+
+    Attributes:
+        positions: The source position of each of the function's instructions.
+        by_offset: The operation sites by bytecode offset, which is the quick look-up.
+        by_position: The operation sites, and the contexts of the functions that it calls, by source position.
+    """
 
     positions: list[Any]
-    known: dict[Any, Any] = field(default_factory=dict)
-    by_position: dict[Any, Any] = field(default_factory=dict)
+    by_offset: dict[tuple[Any, ...], OperationSite] = field(default_factory=dict)
+    by_position: dict[tuple[Any, ...], Any] = field(default_factory=dict)
 
 
 @dataclass(eq=False, slots=True)
 class Guard:
     """The condition under which a stretch of code is reached: one side of a test, or a union of such `parts`."""
 
-    cell: complex | None = None
+    cell: complex | None = None  # None: it is always reached.
     parent: "Guard | None" = None
     sibling: "Guard | None" = None
     test: complex | None = None  # Set on the side where the test holds
@@ -94,51 +112,65 @@ class Guard:
 
 
 class Tape:
+    """The nodes of one run of a function, and the state of that run. Outside a run, `recording` is False."""
+
     def __init__(self, recording: bool, checked: bool = False) -> None:
         self.recording = recording
-        self.checked = checked  # Each use of a value is checked. See `checking`.
-        self.origin = self.count = next(_origins) if recording else 0
-        self.limit = self.origin + MOST_OPERATIONS * recording
+        self.checked = checked  # Each use of a value is checked. See `use_checks`.
+
+        # The nodes, and the place in the template that is making them
+        self.origin = next(_origins) if recording else 0  # Node numbers start after this one.
+        self.count = self.origin  # The number of the last node
+        self.limit = self.origin + MOST_OPERATIONS if recording else 0
         self.sites: list[OperationSite] = []
-        self.frame: Any = SimpleNamespace(f_lasti=0, f_globals={})
+        self.frame: Any = SimpleNamespace(f_lasti=0, f_globals={})  # That of the innermost rewritten function
         self.context = CallContext([None])
         self.positions: dict[CodeType, list[Any]] = {}
         self.functions: dict[Any, Any] = {}  # What each function that was called is replaced with
-        self.phases: Any = None
+        self.phases: Any = None  # A `Phases`, in an objective or a report
 
+        # Loops
         self.loop_marks: list[tuple[int, int]] = []  # (nodes so far, depth) at each pass of a loop, and at its end
-        self.depth = self.passes = 0
+        self.depth = 0
+        self.passes = 0
         self.longest_while = 0
 
+        # Branches on parameters
+        self.branched = False  # There has been one.
         self.guard = Guard()
-        self.waiting = 0  # Paths that are set aside. While there are any, changes go in the journal.
-        self.journal: Any = None
-        self.epoch = object()  # Changes with the path. What was made in this one, no other path can see.
-        self.logged: set[int] = set()
-        self.path_failed = False
-        self.sums: dict[complex, tuple[complex, complex, bool]] = {}  # In a branch: (left, right, subtracted)
+        self.waiting = 0  # The number of suspended paths. While there are any, changes go in the journal.
+        self.journal: Any = None  # The last `JournalEntry` of the present path
+        self.epoch = object()  # Changes with the path. What was made in this epoch, no other path can see.
+        self.logged: set[int] = set()  # The ids of the objects that need no further entry in this epoch
+        self.sums: dict[complex, tuple[complex, complex, bool]] = {}  # By result: (left, right, subtracted)
+        self.pending: list[Any] = []  # The tests of unfinished conditional expressions
+        self.compared_operand: Any = None  # The middle operand of a chained comparison
+
+        # Errors
         self.failures: dict[str, Failure] = {}  # One for each kind of message on each line
-        self.path_failure = ""
-        self.pending: list[Any] = []  # The tests of unfinished expressions
-        self.compared_operand: Any = None
-        self.handlers: list[Any] = []  # The open `try` blocks
+        self.path_failed = False  # The present path has raised an error, so its values do not matter.
+        self.path_failure = ""  # That error's line and message
+        self.handlers: list[Any] = []  # The open `TryBlock`s
         self.refusals: list[Refusal] = []
 
-        self.branched = False
-        self.implicit_code = False  # The template has code that Python can run without a call that we see.
-        self.searched_namespaces: set[int] = set()  # The namespaces that have been searched for such code
+        # What may call for a second run, with checks
+        self.implicit_code = False  # The template has code that Python can run with no call in the source.
+        self.searched_namespaces: set[int] = set()  # The ids of those that have been searched for such code
         self.tracers: tuple[Any, Any] | None = None  # The trace functions for inside a branch, and outside
-        self.taints: dict[int, Any] = {}  # By id, the objects that are not as plain Python would have them
-        self.aliases: dict[int, Any] = {}  # By id, the containers that a branch chose from, and the results
-        self.one_sided: dict[tuple[int, str], Any] = {}  # By owner's id and name, where an attribute is set
-        self.kept: list[Any] = []  # Those owners, so that their ids stay their own, and lists once in doubt
-        self.stateful: dict[int, Any] = {}  # By id, the iterators and the like that a branch has used
+        self.taints: dict[int, Any] = {}  # By id, the `Taint` of each object that is not as Python would have it
+        self.aliases: dict[int, Any] = {}  # By id, the `AliasNode` of each merged container and of its sources
+        self.one_sided: dict[
+            tuple[int, str], Any
+        ] = {}  # By owner's id and name, the condition that an attribute is set
+        self.kept: list[Any] = []  # Those owners, so that their ids stay their own, and lists that were tainted
+        self.stateful: dict[int, Any] = {}  # By id, the `OpaqueState` of each iterator or the like used in a branch
         self.printed = False  # A symbol has been turned into text.
 
-    def record(self, operation: str, *operands: complex, tag: Any = None) -> complex:
+    def record(self, operation: str, *operands: complex, tag: Hashable = None) -> complex:
+        """Record one node and return its cell. A `tag` tells apart sites that share an instruction."""
         guard = None if operation in UNGUARDED else self.guard.cell
         key = self.frame.f_lasti, operation, guard is None, tag
-        site = self.context.known.get(key) or self._site(key, 1)
+        site = self.context.by_offset.get(key) or self._site(key, 1)
         self.count = count = self.count + 1
         if count > self.limit:
             raise self._too_many()
@@ -150,11 +182,13 @@ class Tape:
             self.sums[cell] = operands[0], operands[1], operation == "subtract"
         return cell
 
-    def record_many(self, operation: Any, operands: np.ndarray, fan: int = 1, tag: Any = None) -> np.ndarray:
-        """A node for each row of operands, which the tape keeps. Returns their results, flat."""
+    def record_many(
+        self, operation: Any, operands: Complex[np.ndarray, "node operand"], fan: int = 1, tag: Hashable = None
+    ) -> Complex[np.ndarray, " result"]:
+        """Record a node for each row of operands, and return the results' cells. The tape keeps `operands`."""
         guard = None if operation in UNGUARDED else self.guard.cell
         key = self.frame.f_lasti, operation, guard is None, tag
-        site = self.context.known.get(key) or self._site(key, fan)
+        site = self.context.by_offset.get(key) or self._site(key, fan)
         self.limit -= operands.size // 4  # A long sum counts for its terms too.
         self.check_limit(len(operands) * fan)
         numbers = np.arange(self.count + 1, self.count + 1 + len(operands) * fan)
@@ -165,6 +199,7 @@ class Tape:
         return numbers * 1j
 
     def check_limit(self, operations: int) -> None:
+        """Raise an error if the tape has no room for so many more nodes."""
         if self.count + operations > self.limit:
             raise self._too_many()
 
@@ -189,7 +224,7 @@ class Tape:
         return AS_TEXT
 
     def needs_checks(self) -> bool:
-        """Whether this recording can be trusted only once it has been made again with checks."""
+        """Return whether this recording can be trusted only once it has been made again with checks."""
         return not self.checked and bool(
             self.taints or self.kept or self.printed or (self.implicit_code and self.branched)
         )
@@ -202,6 +237,7 @@ class Tape:
         return place_of(frame, frame.f_lineno) if frame else ("the template", 0)
 
     def enter(self, frame: Any) -> None:
+        """Make a function that has just been called the place to which nodes are filed."""
         context, code = self.context, frame.f_code
         key = context.positions[self.frame.f_lasti // 2], id(code)
         if key not in context.by_position:
@@ -211,13 +247,14 @@ class Tape:
         self.context, self.frame = context.by_position[key], frame
 
     def _site(self, key: tuple[Any, ...], fan: int) -> OperationSite:
+        """Return the site for a key that is not in `by_offset` yet. It is made if its position is new."""
         # Python moves an instruction's offset as it warms up, but not its position in the source.
         context, (offset, operation, unguarded, _) = self.context, key
         place = context.positions[offset // 2], *key[1:]
         if place not in context.by_position:
             context.by_position[place] = OperationSite(operation, not unguarded, fan)
             self.sites.append(context.by_position[place])
-        context.known[key] = site = context.by_position[place]
+        context.by_offset[key] = site = context.by_position[place]
         return site
 
     def _too_many(self) -> InputError:
@@ -239,6 +276,7 @@ current = _Current()
 
 @contextmanager
 def using(tape: Tape) -> Iterator[None]:
+    """Make this the thread's current tape for the length of the block."""
     outer, current.tape = current.tape, tape
     try:
         yield

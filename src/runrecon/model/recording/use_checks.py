@@ -1,11 +1,11 @@
 """Objects that a branch on a parameter leaves unlike plain Python's, and the checks that keep them from being used.
 
 A list may have a length that depends on the branch, an iterator may have been advanced on one side, and a dict that
-was chosen from two others is a copy, which a change to them does not reach. Such an object is *in doubt*. That is
+was chosen from two others is a copy, which a change to them does not reach. Such an object is *tainted*. That is
 harmless while nothing reads it, as with a list that only one side goes on to use.
 
-To check each use of each value is slow, so a function is first recorded without. If anything was in doubt, it is
-recorded again with the checks of `rewriting_uses`, which refuse at the line that reads it.
+To check each use of each value is slow, so a function is first recorded without. If anything was tainted, it is
+recorded again with the checks of `rewrite_checks`, which refuse at the line that reads it.
 """
 
 from collections.abc import Iterable
@@ -22,6 +22,7 @@ from runrecon.model.recording.tape import AS_TEXT, Refusal, current, is_ours
 # The uses of a value. That of an attribute is a dot and its name.
 ITEM, CONTAINS, LENGTH, SUM, ITERATION, OPERAND, CONTENTS = "[]", "in", "len", "sum", "for", "+", "contents"
 
+# The uses that are still right for a list of unknown length, a dict with unknown keys, and one in unknown order
 GROWING = frozenset({".append", ".appendleft", ".extend", ".clear"})
 BY_KEY = frozenset({ITEM, SUM, ".get", ".update", ".clear"})
 IN_ANY_ORDER = BY_KEY | {CONTAINS, LENGTH, ".pop", ".setdefault"}
@@ -29,6 +30,8 @@ _OF_TEXT = frozenset({OPERAND, ".format", ".join"})
 
 
 class Taint(NamedTuple):
+    """Why an object is not as plain Python would have it."""
+
     value: Any  # Held so that its id stays its own
     reason: str
     allowed: frozenset[str]  # The uses that are right all the same
@@ -36,7 +39,7 @@ class Taint(NamedTuple):
 
 @dataclass(eq=False)
 class AliasNode:
-    """A container, with those that a branch chose it from and those that were chosen from it."""
+    """A container in the graph of possible aliases: those that it was merged from, and those merged from it."""
 
     value: Any
     line: int
@@ -52,14 +55,15 @@ def storage(value: Any) -> Any:
 
 
 def taint(value: Any, reason: str, allowed: frozenset[str] = frozenset()) -> None:
-    doubts, held = current.tape.taints, storage(value)
-    if id(held) in doubts:
-        allowed &= doubts[id(held)].allowed
-    doubts[id(held)] = Taint(held, reason, allowed)
+    """Mark an object so that any use of it but the allowed ones is refused, for this reason."""
+    taints, held = current.tape.taints, storage(value)
+    if id(held) in taints:
+        allowed &= taints[id(held)].allowed
+    taints[id(held)] = Taint(held, reason, allowed)
 
 
 def note_cleared(container: Any) -> None:
-    """Note that a container is emptied. If that is on every path, its length is not in doubt from then on."""
+    """Note that a container is emptied. If that is on every path, its length is known from then on."""
     tape = current.tape
     if not tape.waiting and id(container) in tape.taints and ".clear" in tape.taints[id(container)].allowed:
         tape.kept.append(tape.taints.pop(id(container)))
@@ -75,7 +79,8 @@ def note_alias(result: Any, *sources: Any) -> None:
     for source in given:
         made.sources.append(source)
         source.results.append(made)
-        if inherited := tape.taints.get(id(source.value)):
+        inherited = tape.taints.get(id(source.value))
+        if inherited:
             taint(result, inherited.reason, inherited.allowed)
 
 
@@ -86,50 +91,55 @@ def note_link(memory: Any, source: Any) -> None:
 
 
 def note_changed(value: Any) -> None:
-    """Put in doubt each container that plain Python might have changed along with this one."""
+    """Taint each container that plain Python might have changed along with this one."""
     tape = current.tape
-    if not tape.aliases or (choice := tape.aliases.pop(id(storage(value)), None)) is None:
+    node = tape.aliases.pop(id(storage(value)), None) if tape.aliases else None
+    if node is None:
         return
-    if tape.checked and (found := tape.taints.get(id(choice.value))) and not found.allowed:
+    found = tape.taints.get(id(node.value))
+    if tape.checked and found and not found.allowed:
         raise Refusal(found.reason)
-    for other in _aliases(choice):
-        if not _are_linked(choice.value, other.value):
+    for other in _aliases(node):
+        if not _are_linked(node.value, other.value):
             taint(
                 other.value,
                 f"The branch on a parameter in line {other.line} leaves a variable standing for one list, dict or "
                 "NumPy array or another, and then one of them is changed and the other read. Assign a copy in the "
                 "branch, or make the change there.",
             )
-    for source in choice.sources:
-        source.results.remove(choice)
-    for result in choice.results:
-        result.sources.remove(choice)
+    for source in node.sources:
+        source.results.remove(node)
+    for result in node.results:
+        result.sources.remove(node)
 
 
 def may_be_same(a: Any, b: Any) -> bool:
-    """Whether plain Python could have one object where these are two."""
+    """Return whether plain Python could have one object where these are two."""
     first, second = storage(a), storage(b)
-    choice = current.tape.aliases.get(id(first))
-    if choice and any(other.value is second for other in _aliases(choice)):
+    node = current.tape.aliases.get(id(first))
+    if node and any(other.value is second for other in _aliases(node)):
         return True
     return _are_linked(first, second) or id(first) in current.tape.taints or id(second) in current.tape.taints
 
 
 def _are_linked(a: Any, b: Any) -> bool:
+    """Return whether these are memories that repeat each other's writes."""
     return hasattr(type(a), "is_linked") and a.is_linked(b)
 
 
-def _aliases(choice: AliasNode) -> set[AliasNode]:
+def _aliases(node: AliasNode) -> set[AliasNode]:
     """Return what the container may be, and whatever else may be one of those."""
-    return _transitive_closure(_transitive_closure([choice], "sources"), "results") - {choice}
+    return _transitive_closure(_transitive_closure([node], "sources"), "results") - {node}
 
 
 def _transitive_closure(start: Iterable[AliasNode], direction: str) -> set[AliasNode]:
+    """Return the nodes that can be reached from these along their "sources" or their "results"."""
     found, waiting = set(), list(start)
     while waiting:
-        if (choice := waiting.pop()) not in found:
-            found.add(choice)
-            waiting += getattr(choice, direction)
+        node = waiting.pop()
+        if node not in found:
+            found.add(node)
+            waiting += getattr(node, direction)
     return found
 
 
@@ -178,7 +188,7 @@ def _check(value: Any, use: str) -> None:
 
 
 def check_results(returned: Any) -> None:
-    """Refuse a result that is in doubt. The order of a dict does not matter there."""
+    """Refuse a result that is tainted. The order of a dict does not matter there."""
     for part in reachable([returned]):
         if not isinstance(part, str):
             _check(part, SUM)
