@@ -57,7 +57,8 @@ HARVESTS = ["H.Com", "H.Sub", "H.Sports", "H.Test"]
 
 
 def columns(zero_count: Literal["value", "missing"]) -> list[rr.Columns]:
-    weeks, run = range(3, 10), "independent estimate of the total run"
+    weeks = range(3, 10)
+    run = "independent estimate of the total run"
     return [
         rr.Columns("H.Sub", "subsistence harvest", count=True, blank="refused"),
         rr.Columns(["H.Com", "H.Sports", "H.Test"], "harvest", count=True, blank="zero"),
@@ -76,12 +77,12 @@ def columns(zero_count: Literal["value", "missing"]) -> list[rr.Columns]:
 
 
 def pooled(weeks: np.ndarray, combine: np.ufunc = np.add) -> np.ndarray:
-    """Weeks 3 to 7 as they are, and week 8 onward as one."""
+    """Return weeks 3 to 7 as they are, and week 8 onward combined into one."""
     return np.column_stack([weeks[:, :5], combine.reduce(weeks[:, 5:], axis=1)])
 
 
 def weekly(table: rr.Table) -> tuple[np.ndarray, ...]:
-    """The proportion of the run, the effort, the catch and the net, by year and pooled week."""
+    """Return the proportion of the run, the effort, the catch and the net, each by year and pooled week."""
     effort, catch, net = (np.nan_to_num(table[[f"{x}.{w}" for w in range(3, 10)]]) for x in ("cew", "chw", "cfw"))
     share = pooled(table[[f"rpw.{w}" for w in range(3, 11)]])
     mean_share = np.nansum(share, axis=0) / np.maximum(np.isfinite(share).sum(axis=0), 1)

@@ -14,7 +14,7 @@ Nets = Mapping[str, list[int]]
 
 
 def read_dat(dat: rr.admb.Dat) -> dict[str, ArrayLike]:
-    """The DATA_SECTION of Appendix B as the table's columns. Its weeks are pooled already."""
+    """Return the DATA_SECTION of Appendix B as the table's columns. Its weeks are pooled already."""
     nyear, nweek, nweir, nair = (dat.integer(name) for name in ("nyear", "nweek", "nweir", "nair"))
     if not 0 < nweek <= 6:
         dat.refuse(f"nweek is {nweek}, but must be 6: weeks 3 to 7, and the later ones pooled.")
@@ -26,9 +26,8 @@ def read_dat(dat: rr.admb.Dat) -> dict[str, ArrayLike]:
         columns[column] = dat.array(field, nyear)
     for field, count, usual in ("esc_w", nweir, list(WEIRS)), ("esc_a", nair, list(SURVEYS)):
         counts = dat.array(field, nyear, count).T
-        columns |= zip(
-            usual if count == len(usual) else [f"{field[-1]}.{i + 1:03}" for i in range(count)], counts, strict=True
-        )
+        names = usual if count == len(usual) else [f"{field[-1]}.{i + 1:03}" for i in range(count)]
+        columns |= zip(names, counts, strict=True)
     first = dat.first_year(1976)
     _, lower, upper = (dict(enumerate(dat.array(field, nyear), first)) for field in ("minesc", "minrun", "ubrun"))
     dat.set_parameter("log_trun", lower=lower, upper=upper)
@@ -39,6 +38,7 @@ def read_dat(dat: rr.admb.Dat) -> dict[str, ArrayLike]:
 def write_dat(
     nets: Nets, table: rr.Table, data: Any, c: rr.Values, p: Mapping[str, rr.Parameter]
 ) -> dict[str, ArrayLike]:
+    """Return the fields of the DATA_SECTION, with the observations that are left out as zero."""
     share, effort, catch, net = weekly(table)
     for codes, left_out in zip(nets.values(), (np.isfinite(data.cpue.values) & ~data.cpue.used).T, strict=True):
         net[np.isin(net, codes) & left_out[:, None]] = 0

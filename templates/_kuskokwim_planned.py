@@ -38,6 +38,7 @@ def controls(table: rr.Table) -> dict[str, rr.Control]:
 
 
 def prepare(data: Any, table: rr.Table, c: rr.Values) -> Any:
+    """Return the published model's data, wrapped in `Planned` if the controls ask for either change."""
     years = dict(zip(table.matching("w.*", "a.*"), np.asarray(c.change_year), strict=True))
     after = {project: np.array(table.rows) >= year for project, year in years.items() if year}
     for project, later in after.items():
@@ -54,7 +55,8 @@ def prepare(data: Any, table: rr.Table, c: rr.Values) -> Any:
 def parameters(data: Any) -> dict[str, rr.Parameter]:
     if not isinstance(data, Planned):
         return {}
-    result, after = {}, data.after
+    result = {}
+    after = data.after
     if data.sonar:
         about = "log of the fish passing Bethel for each one that the sonar counts"
         result["log_sonar"] = rr.Parameter(start=0, lower=-3, upper=3, fixed=0, about=about)
@@ -71,7 +73,7 @@ def parameters(data: Any) -> dict[str, rr.Parameter]:
 
 
 def shifted(p: rr.Values, data: Any) -> rr.Values:
-    """The parameters, with the log scalings by year and project where some change."""
+    """Return the parameters, with the log scalings by year and project if any of them changes."""
     if not isinstance(data, Planned) or not data.after:
         return p
     scalings = [
@@ -93,6 +95,7 @@ def sonar_term(p: rr.Values, data: Any) -> dict[str, rr.Term]:
 
 
 def with_planned_changes(model: rr.Template) -> rr.Template:
+    """Return the model with both changes added. Their controls leave them off by default."""
     return replace(
         model,
         columns=[*model.columns, *COLUMNS],  # type: ignore[misc]

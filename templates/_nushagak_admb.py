@@ -19,7 +19,7 @@ UNUSED = {"tflike": 6, "maxsel": 4, "sy": 3}
 
 
 def read_dat(surveys: list[str], dat: rr.admb.Dat) -> dict[str, ArrayLike]:
-    """The DATA_SECTION of Appendix B1 as the table's columns, with its controls and phases."""
+    """Return the DATA_SECTION of Appendix B1 as the table's columns, and set its controls and phases."""
     fyear, lyear, fage, lage, _ = (dat.integer(name) for name in ("fyear", "lyear", "fage", "lage", "D"))
     years, ages = rr.admb.span(fyear, lyear), rr.admb.span(fage, lage)
     columns: dict[str, ArrayLike] = {column: dat.array(field, years) for field, column in SERIES.items()}
@@ -28,7 +28,8 @@ def read_dat(surveys: list[str], dat: rr.admb.Dat) -> dict[str, ArrayLike]:
         dat.array(field, *axes)
     _ = dat.number("SDRec"), dat.number("SDma"), dat.integer("phiz")
     for field, name in ("inrz", "rinr"), ("rbdz", "rbd"):
-        if (phase := dat.integer(field)) > 0:
+        phase = dat.integer(field)
+        if phase > 0:
             dat.set_parameter(name, phase=phase, fixed=np.nan)
     for field, length in (CONTROLS | UNUSED).items():
         values = dat.array(field, length)
@@ -41,8 +42,11 @@ def read_dat(surveys: list[str], dat: rr.admb.Dat) -> dict[str, ArrayLike]:
 def write_dat(
     sonar_cv: Callable[[Any], Any], table: rr.Table, data: Any, c: rr.Values, p: Mapping[str, rr.Parameter]
 ) -> dict[str, ArrayLike]:
-    zeros, (h_low, h_up) = np.zeros(len(table.rows)), data.harvest.filled.T
-    (didson, bendix), (mr, ac) = data.sonar.filled.T, data.tagging.filled.T
+    """Return the fields of the DATA_SECTION. Those that the program does not use are filled with constants."""
+    zeros = np.zeros(len(table.rows))
+    h_low, h_up = data.harvest.filled.T
+    didson, bendix = data.sonar.filled.T
+    mr, ac = data.tagging.filled.T
     # ADMB divides by the number of sonar SDs. One under the least CV changes nothing.
     didson_cv, bendix_cv = np.where(sonar_cv(data) > 0, sonar_cv(data), c.cvbd / 2).T
     return {

@@ -14,7 +14,7 @@ CURVE = ("log_alpha", "beta", "phi", "sigma")
 
 
 def lambert_w_of_exp(x: Any, xp: ModuleType) -> Any:
-    """W(exp(x)) for x up to 1, to rounding error, by Newton's method on w + log(w) = x."""
+    """Return Lambert's W(exp(x)) for x up to 1, to rounding error, by Newton's method on w + log(w) = x."""
     w = xp.log1p(xp.exp(x))
     for _ in range(5):
         w = w * (1 + x - xp.log(w)) / (1 + w)
@@ -22,7 +22,7 @@ def lambert_w_of_exp(x: Any, xp: ModuleType) -> Any:
 
 
 def corrected(p: Any) -> Any:
-    """log(alpha) of the mean recruitment, where `log_alpha` is that of the median."""
+    """Return log(alpha) of the mean recruitment, where `log_alpha` is that of the median."""
     return p.log_alpha + p.sigma**2 / (2 * (1 - p.phi**2))
 
 
@@ -32,7 +32,11 @@ def has_msy(p: rr.Values) -> Any:
 
 
 def reference_points(p: Any, xp: ModuleType) -> dict[str, Any]:
-    """Yield is greatest where (1 - beta S) alpha exp(-beta S) = 1, so that U = beta S = 1 - W(e / alpha)."""
+    """Return S_MSY, S_EQ, U_MSY and MSY, with and without the lognormal correction, and S_MAX.
+
+    Yield is greatest where (1 - beta S) alpha exp(-beta S) = 1, so that U = beta S = 1 - W(e / alpha). `xp` is numpy
+    for draws of the parameters, or jax.numpy within the report.
+    """
     points: dict[str, Any] = {}
     for suffix, log_alpha in ("", p.log_alpha), ("_corrected", corrected(p)):
         left = lambert_w_of_exp(xp.maximum(1 - log_alpha, -300), xp)
@@ -57,7 +61,7 @@ def exhibits(p: rr.Values, all_draws: rr.Values, data: Any, c: rr.Values) -> dic
     suffix, log_alpha = ("_corrected", corrected(draws)) if c.corrected else ("", draws.log_alpha)
     grid = _grid(np.clip(1.1 * np.median(drawn[f"S_EQ{suffix}"]), 1.05 * spawners.max(), 3 * spawners.max()))
 
-    def curve(log_alpha: Any) -> np.ndarray:
+    def curve(log_alpha: np.ndarray) -> np.ndarray:
         return grid * np.exp(np.minimum(log_alpha[:, None] - draws.beta[:, None] * grid, 300))
 
     yields = curve(log_alpha) - grid
@@ -108,6 +112,7 @@ def exhibits(p: rr.Values, all_draws: rr.Values, data: Any, c: rr.Values) -> dic
 
 
 def _why_none(p: rr.Values) -> str:
+    """Return the reason that the fitted curve has no MSY."""
     if p.beta <= 0:
         return (
             "Recruits per spawner do not fall as the escapement rises, so the curve has no peak and there is no "
@@ -120,8 +125,12 @@ def _why_none(p: rr.Values) -> str:
     )
 
 
-def _doubts(fitted: dict[str, Any], drawn: dict[str, Any], spawners: np.ndarray, recruits: np.ndarray) -> list[str]:
-    doubts, residuals = [], np.log(recruits / spawners) + fitted["beta"] * spawners
+def _doubts(
+    fitted: dict[str, float], drawn: dict[str, np.ndarray], spawners: np.ndarray, recruits: np.ndarray
+) -> list[str]:
+    """Return the warnings on the reference points, given them at the fit and over the draws."""
+    doubts = []
+    residuals = np.log(recruits / spawners) + fitted["beta"] * spawners
     middle = np.median(residuals)
     if residuals[-1] < middle - 3 * 1.4826 * np.median(np.abs(residuals - middle)):
         doubts.append(
@@ -138,7 +147,7 @@ def _doubts(fitted: dict[str, Any], drawn: dict[str, Any], spawners: np.ndarray,
 
 
 def _grid(top: float) -> np.ndarray:
-    """From zero, in round steps."""
+    """Return escapements from zero to at least `top`, in round steps."""
     step = float(f"{top / STEPS:.1g}")
     return step * np.arange(np.ceil(top / step) + 1)
 
@@ -148,10 +157,12 @@ def _quantiles(values: np.ndarray) -> np.ndarray:
 
 
 def _band(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the median and the 95% limits over the draws, as three columns."""
     return dict(zip((name, f"{name}_lower", f"{name}_upper"), _quantiles(values), strict=True))
 
 
 def _broods(data: Any) -> dict[str, Any]:
+    """Return the complete broods as a figure's points, with the 95% intervals of their errors."""
     complete = data.observed.used.all(axis=1)
     sd = np.sqrt(np.einsum("yiyi->yi", data.covariance))[complete]
     points = {"brood": np.array(data.observed.rows)[complete]}
@@ -162,11 +173,11 @@ def _broods(data: Any) -> dict[str, Any]:
 
 
 def _ranges(grid: np.ndarray, chances: dict[int, np.ndarray]) -> dict[str, Any]:
-    """An end that the grid does not reach is blank."""
-    rows = [
-        (f"{share}%", certainty, within[0], within[-1] if within[-1] < grid[-1] else np.nan)
-        for share, chance in chances.items()
-        for certainty in CERTAINTIES
-        if (within := grid[chance >= certainty]).size
-    ]
+    """Return the escapements between which each share of MSY has each certainty. An end beyond the grid is blank."""
+    rows = []
+    for share, chance in chances.items():
+        for certainty in CERTAINTIES:
+            within = grid[chance >= certainty]
+            if within.size:
+                rows.append((f"{share}%", certainty, within[0], within[-1] if within[-1] < grid[-1] else np.nan))
     return {name: [row[i] for row in rows] for i, name in enumerate(("share_of_MSY", "probability", "from", "to"))}

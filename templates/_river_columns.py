@@ -27,11 +27,12 @@ MOST_CV = 2  # More is a percentage.
 
 
 def listed(value: Any) -> list[Any]:
+    """Return a setting as a list, whether it is absent, one value or several."""
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
 def having(declared: Mapping[str, Any], *roles: str) -> dict[str, Entry]:
-    """The entries in these roles. A role alone, as in weir = "complete count", is an entry too."""
+    """Return the entries in these roles. A role alone, as in weir = "complete count", is an entry too."""
     entries = {name: {"role": entry} if isinstance(entry, str) else entry for name, entry in declared.items()}
     return {name: entry for name, entry in entries.items() if isinstance(entry, Mapping) and entry.get("role") in roles}
 
@@ -49,7 +50,8 @@ def columns(declared: Mapping[str, Any]) -> list[rr.Columns]:
     """
     sites = having(declared, *ESTIMATES, *INDICES)
     faults = [f"{name}: {fault}" for name, entry in declared.items() for fault in _faults(name, entry, sites)]
-    if len(years := list(having(declared, "year"))) > 1:
+    years = list(having(declared, "year"))
+    if len(years) > 1:
         faults.append(f"gives the role year to {' and '.join(years)}. Keep one.")
     if not sites and not faults:
         faults.append("has no estimate, count or index of the fish. Give a column one of those roles.")
@@ -63,12 +65,16 @@ def columns(declared: Mapping[str, Any]) -> list[rr.Columns]:
 
 
 def _rules(name: str, entry: Entry) -> Iterator[rr.Columns]:
-    role, errors = entry["role"], [entry[key] for key in ("se", "cv") if isinstance(entry.get(key), str)]
+    """Yield the declarations of a site's own column, and of those that its entry names."""
+    role = entry["role"]
+    errors = [entry[key] for key in ("se", "cv") if isinstance(entry.get(key), str)]
     if "catch" not in entry:
-        about = f"estimate of the {role}" if role in ("run", "escapement") else "catch" if "effort" in entry else role
+        about = "catch" if "effort" in entry else role
+        if role in ("run", "escapement"):
+            about = f"estimate of the {role}"
         fish = role in (*ESTIMATES, "escapement index") or "effort" in entry
-        zero: Any = "value" if entry.get("error") == "negative binomial" or "effort" in entry else "missing"
-        yield rr.Columns(name, about, count=fish, zero=zero, needs=errors)
+        takes_zeros = entry.get("error") == "negative binomial" or "effort" in entry
+        yield rr.Columns(name, about, count=fish, zero="value" if takes_zeros else "missing", needs=errors)
     for column in errors:
         if "se" in entry:
             yield rr.Columns(column, f"SE of {name}", count=role in ESTIMATES)
@@ -79,34 +85,35 @@ def _rules(name: str, entry: Entry) -> Iterator[rr.Columns]:
             yield rr.Columns(names, about, count=key == "catch", maximum=1 if key == "share" else None)
 
 
-def _choose(given: Any, known: Iterable[str]) -> str:
+def _suggestion(given: object, known: Iterable[str]) -> str:
     known = list(known)
     near = get_close_matches(str(given).lower(), known, 1, 0.75)
     return f"Did you mean {near[0]}?" if near else f"Choose from {', '.join(known) or 'none'}."
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def _is_name(value: Any) -> bool:
+def _is_name(value: object) -> bool:
     return isinstance(value, str) and bool(value.strip())
 
 
 def _faults(name: str, entry: Any, sites: Mapping[str, Entry]) -> Iterator[str]:
+    """Yield what is wrong with one column's entry."""
     entry = {"role": entry} if isinstance(entry, str) else entry
     role = entry.get("role") if isinstance(entry, Mapping) else None
     if not isinstance(role, str) or role == "?":
         yield f'say what it is, as in {{ role = "harvest" }}. Choose from {", ".join(OPTIONS)}.'
     elif role not in OPTIONS:
-        yield f"{role!r} is not a role. {_choose(role, OPTIONS)}"
+        yield f"{role!r} is not a role. {_suggestion(role, OPTIONS)}"
     elif unknown := [key for key in entry if key not in ("role", *OPTIONS[role]) and role != "ignore"]:
-        yield from (f"the role {role} takes no {key}. {_choose(key, OPTIONS[role])}" for key in unknown)
+        yield from (f"the role {role} takes no {key}. {_suggestion(key, OPTIONS[role])}" for key in unknown)
     elif role == "harvest":
         above, below = listed(entry.get("above")), listed(entry.get("below"))
         for site in above + below:
             if not isinstance(site, str) or site not in sites:
-                yield f"{site!r} is not an estimate, count or index. {_choose(site, sites)}"
+                yield f"{site!r} is not an estimate, count or index. {_suggestion(site, sites)}"
         yield from (f"it cannot be both above and below {site}. Remove one." for site in above if site in below)
     elif name in sites:
         yield from _site_faults(name, entry, sites)
@@ -121,13 +128,15 @@ def _site_faults(name: str, entry: Entry, sites: Mapping[str, Entry]) -> Iterato
         yield 'an estimate needs se = "column", cv = "column" or cv = 0.1. A count of every fish is a "complete count".'
     if "se" in entry and not _is_name(entry["se"]):
         yield f"se = {entry['se']!r} must name a column. For one figure in all years, give cv."
-    if "cv" in entry and not _is_name(cv := entry["cv"]) and not (_is_number(cv) and 0 < cv <= MOST_CV):
+    cv = entry.get("cv", 0)
+    if "cv" in entry and not _is_name(cv) and not (_is_number(cv) and 0 < cv <= MOST_CV):
         yield f"cv = {cv!r} must name a column, or be a number above 0 such as 0.1 for 10%."
     for key in given:
         if _is_name(entry[key]) and entry[key] in sites:
             yield f"its {key}, {entry[key]}, has a role of its own. Remove that line."
-    if (error := entry.get("error", ERRORS[0])) not in ERRORS:
-        yield f"{error!r} is not a kind of error. {_choose(error, ERRORS)}"
+    error = entry.get("error", ERRORS[0])
+    if error not in ERRORS:
+        yield f"{error!r} is not a kind of error. {_suggestion(error, ERRORS)}"
     if error == "negative binomial" and (given or entry["role"] == "catch per effort"):
         yield "negative binomial errors are for plain counts, without se, cv or effort. Use lognormal."
     if not all(_is_number(year) and year % 1 == 0 for year in listed(entry.get("change"))):

@@ -35,12 +35,13 @@ class Data(eqx.Module):
     integrate: bool = eqx.field(static=True)
 
     def seen(self, xp: ModuleType) -> Any:
-        """The years in which some project saw fish. The others have no estimate."""
+        """Return a mask of the years in which some project saw fish. The others have no estimate."""
         return xp.hstack([block.observed.filled > 0 for block in self.blocks]).any(axis=1)
 
 
 def prepare(table: rr.Table, c: rr.Values) -> Data:
-    harvests, sites = having(table.declared, "harvest"), having(table.declared, *ESTIMATES, *INDICES)
+    harvests = having(table.declared, "harvest")
+    sites = having(table.declared, *ESTIMATES, *INDICES)
     indices = having(table.declared, *INDICES)
     periods = {name: _periods(table, name, entry) for name, entry in indices.items()}
     scalings = [label for labels, _ in periods.values() for label in labels]
@@ -78,28 +79,33 @@ def prepare(table: rr.Table, c: rr.Values) -> Data:
         integrate=bool(c.integrate and indices),
     )
     table.note(~data.seen(np), "The run", "not estimated, because no project saw fish")
-    table.notices += ["No column is a harvest, so the run is the escapement."] * (not harvests)
+    if not harvests:
+        table.notices.append("No column is a harvest, so the run is the escapement.")
     return data
 
 
 def _comes_after(harvest: Entry, name: str, site: Entry) -> bool:
-    """The site's fish include this harvest."""
+    """Return whether this harvest is taken after the fish pass the site, so that the site's fish include it."""
     if site["role"] in ("run", "run index", "catch per effort"):
         return name not in listed(harvest.get("below"))
     return name in listed(harvest.get("above"))
 
 
 def _component(site: Entry, included: int, harvests: int) -> str:
-    if harvests:
-        place = "escapement" if not included else "run" if included == harvests else "inriver"
-    else:
+    """Return the name of a site's block, given how many of all the harvests its fish include."""
+    if not harvests:
         place = "run" if site["role"] in ("run", "run index", "catch per effort") else "escapement"
+    elif not included:
+        place = "escapement"
+    else:
+        place = "run" if included == harvests else "inriver"
     kind = "estimates" if site["role"] in ESTIMATES else "indices"
-    return f"{place}_{kind}" + "_nb" * (site.get("error") == "negative binomial")
+    suffix = "_nb" if site.get("error") == "negative binomial" else ""
+    return f"{place}_{kind}{suffix}"
 
 
 def _periods(table: rr.Table, name: str, entry: Entry) -> tuple[list[str], np.ndarray]:
-    """The labels of an index's scalings, and which of them each year has."""
+    """Return the labels of an index's scalings, and which of them each year has."""
     changes = sorted({int(year) for year in listed(entry.get("change"))})
     for year in changes:
         if table.rows and not table.rows[0] < year <= table.rows[-1]:
@@ -108,14 +114,21 @@ def _periods(table: rr.Table, name: str, entry: Entry) -> tuple[list[str], np.nd
 
 
 def _cv(table: rr.Table, name: str, entry: Entry) -> np.ndarray:
-    """The known CV by year. Where there is no observation it only has to be valid."""
+    """Return the known CV by year. A year without an observation gets any valid one."""
     given = entry.get("cv", COMPLETE_CV if entry["role"] in ESTIMATES else 0.0)
-    cv = table[entry["se"]] / table[name] if "se" in entry else table[given] if isinstance(given, str) else given
+    cv = given
+    if "se" in entry:
+        cv = table[entry["se"]] / table[name]
+    elif isinstance(given, str):
+        cv = table[given]
     return np.broadcast_to(np.where(np.isnan(cv) | (np.equal(cv, 0) & (given != 0)), 1.0, cv), len(table.rows))
 
 
 def _values(table: rr.Table, name: str, entry: Entry) -> np.ndarray:
-    """A fishery's catch per effort is summed over its periods, for each unit of the run that they exposed."""
+    """Return a site's observations by year.
+
+    A fishery's catch per effort is summed over its periods, and divided by the share of the run that they exposed.
+    """
     if "effort" not in entry:
         return table[name]
 
@@ -128,7 +141,8 @@ def _values(table: rr.Table, name: str, entry: Entry) -> np.ndarray:
     table.refuse((used & (effort == 0)).any(axis=1), name, "there is a catch or a gear code but no effort. Enter it.")
     known = [np.isfinite(table[listed(period)]).any(axis=1) for period in listed(entry.get("catch", name))]
     used &= np.column_stack(known)
-    cpue, exposed = np.sum(catch / np.where(effort > 0, effort, 1), axis=1, where=used), used.sum(axis=1)
+    cpue = np.sum(catch / np.where(effort > 0, effort, 1), axis=1, where=used)
+    exposed = used.sum(axis=1)
     if "share" in entry:
         share = by_period("share", blank=np.nan)
         table.note(
@@ -142,15 +156,19 @@ def _values(table: rr.Table, name: str, entry: Entry) -> np.ndarray:
 
 
 def starts(data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """log_escapement and log_q, each in turn the mean of what the other implies; and the periods without data."""
+    """Return starting values of log_escapement and log_q, and a mask of the scalings that have no data.
+
+    The two are found in turn, each as the mean of what the other implies.
+    """
     counts = np.hstack([block.observed.filled for block in data.blocks])
     harvest = np.hstack([block.harvest for block in data.blocks])
     scaling = np.hstack([np.full(b.harvest.shape, -1) if b.scaling is None else b.scaling for b in data.blocks])
     seen = counts > 0
-    logs, direct = np.log(np.where(seen, counts, 1.0)), seen & (scaling < 0)
+    logs = np.log(np.where(seen, counts, 1.0))
+    direct = seen & (scaling < 0)
     periods = [seen & (scaling == i) for i in range(len(data.scalings))]
 
-    def implied(log_q: np.ndarray, where: np.ndarray, otherwise: Any) -> np.ndarray:
+    def implied(log_q: np.ndarray, where: np.ndarray, otherwise: float) -> np.ndarray:
         fish = np.exp(logs - np.append(log_q, 0.0)[scaling])
         escaped = np.log(np.maximum(fish - harvest, LEAST_ESCAPED * fish))
         return np.where(

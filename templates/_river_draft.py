@@ -37,6 +37,8 @@ def _words(name: str) -> str:
 
 
 def _year(cells: Mapping[str, np.ndarray]) -> str | None:
+    """Return the column of years: by its name, or else by its values."""
+
     def holds_years(values: np.ndarray) -> bool:
         years = values[np.isfinite(values)]
         return bool(years.size and np.all((years > 1800) & (years < 2200)) and np.all(np.abs(np.diff(years)) >= 1))
@@ -47,7 +49,8 @@ def _year(cells: Mapping[str, np.ndarray]) -> str | None:
 
 def _doubtful_harvests(harvests: Mapping[str, np.ndarray]) -> list[str]:
     """Return the names of those that may be rates, sums of the others, or catches with released fish among them."""
-    known, doubtful = set(map(_words, harvests)), []
+    known = set(map(_words, harvests))
+    doubtful = []
     fish = {name: np.nan_to_num(values) for name, values in harvests.items()}
     for name, values in fish.items():
         words = _words(name)
@@ -68,13 +71,17 @@ def _is_sum(total: np.ndarray, others: list[np.ndarray]) -> bool:
 
 
 def draft(cells: Mapping[str, np.ndarray]) -> dict[str, dict[str, Any]]:
-    year, entries, previous = _year(cells), dict[str, dict[str, Any]](), ""
+    """Return an entry of [columns] for each column. One of SEs or CVs goes into the entry of its estimate."""
+    year = _year(cells)
     by_words = {_words(name): name for name in cells}
+    entries: dict[str, dict[str, Any]] = {}
     errors: dict[str, dict[str, str]] = {}
+    previous = ""
     for name, values in cells.items():
         words = _words(name)
         if name == year:
-            entries |= {} if words == "year" else {name: {"role": "year"}}
+            if words != "year":
+                entries[name] = {"role": "year"}
         elif not np.isfinite(values).any():
             entries[name] = {"role": "ignore"}
         elif kind := next((kind for kind, pattern in ERRORS.items() if re.search(pattern, words)), None):
@@ -86,7 +93,8 @@ def draft(cells: Mapping[str, np.ndarray]) -> dict[str, dict[str, Any]]:
                 entries[name] = {"role": "ignore" if owner else "?"}
         else:
             role = next((role for role, pattern in GUESSES.items() if re.search(pattern, words)), "?")
-            entries[name], previous = {"role": "?" if re.search(UNSURE, words) else role}, name
+            entries[name] = {"role": "?" if re.search(UNSURE, words) else role}
+            previous = name
     harvests = {name: cells[name] for name, entry in entries.items() if entry["role"] == "harvest"}
     for name in _doubtful_harvests(harvests):
         entries[name]["role"] = "?"

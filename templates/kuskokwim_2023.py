@@ -24,7 +24,7 @@ class Data(eqx.Module):
 
 
 def annual_cpue(table: rr.Table, codes: list[int]) -> np.ndarray:
-    """Weekly catch per effort, summed over the weeks fished with these nets, per unit of run exposed."""
+    """Return the weekly catch per effort, summed over the weeks fished with these nets, per unit of run exposed."""
     share, effort, catch, net = weekly(table)
     fished = np.isin(net, codes)
     idle = fished & (effort == 0)
@@ -69,7 +69,7 @@ def parameters(data: Data, c: rr.Values) -> dict[str, rr.Parameter]:
 
 
 def sigma(cv: ArrayLike) -> Array:
-    """The log-scale SD of a lognormal with this CV."""
+    """Return the log-scale SD of a lognormal with this CV."""
     return jnp.sqrt(jnp.log1p(jnp.square(cv)))
 
 

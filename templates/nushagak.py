@@ -103,13 +103,13 @@ def parameters(data: Data, c: rr.Values) -> dict[str, rr.Parameter]:
 
 
 def sigma(cv: ArrayLike, extra: ArrayLike = 0.0) -> Array:
-    """The log-scale SD from a CV and an additional SD."""
+    """Return the log-scale SD from a CV and an additional SD."""
     variance = jnp.log1p(jnp.square(cv)) + jnp.square(extra)
     return jnp.sqrt(jnp.where(variance > 0, variance, 1.0))  # Zero only where there is no observation.
 
 
 def sonar_cv(data: Data) -> Array:
-    """Each count's own CV, or else the mean of those known for its sonar."""
+    """Return each count's own CV, or else the mean of those known for its sonar."""
     known = data.sonar.used & (data.sonar_cv > 0)
     mean = jnp.sum(data.sonar_cv, axis=0, where=known) / jnp.maximum(known.sum(axis=0), 1)
     return jnp.where(data.sonar_cv > 0, data.sonar_cv, mean)
@@ -145,7 +145,7 @@ def report(p: rr.Values, data: Data, c: rr.Values) -> dict[str, rr.Quantity]:
 
 
 def logit_share(rate: Array) -> Array:
-    """log(caught / not caught). Flat in this, a year's prior is flat in its log escapement and log harvests."""
+    """Return log(caught / not caught). A prior flat in this is flat in a year's log escapement and log harvests."""
     return jnp.log(jnp.expm1(rate))
 
 

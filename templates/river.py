@@ -56,6 +56,7 @@ def parameters(data: Data, c: rr.Values) -> dict[str, rr.Parameter]:
 
 
 def likelihood(p: rr.Values, data: Data, block: Block) -> rr.Term:
+    """Return the term of one block of projects: lognormal for estimates, and for indices as their `error` says."""
     log_fish = jnp.log(jnp.exp(p.log_escapement)[:, None] + block.harvest)
     if block.scaling is None:
         return rr.lognormal(block.observed, log_fish, jnp.sqrt(block.variance), log_sd=False)
@@ -69,10 +70,10 @@ def likelihood(p: rr.Values, data: Data, block: Block) -> rr.Term:
 
 
 def above_harvest(p: rr.Values, data: Data) -> Array:
-    """The runs are integrated evenly over the log of the fish at the farthest site upstream that was observed.
+    """Return the log Jacobian that makes each run's prior flat in the log of the fish at its last observed site.
 
-    This is the Jacobian from there to log escapement, and zero in a year with a count of the escapement. Without it
-    a year that is seen only below a fishery could have any escapement near zero at no cost.
+    That is the site farthest upstream. The term is zero in a year with a count of the escapement. Without it, a year
+    that is seen only below a fishery could have any escapement near zero at no cost.
     """
     harvests = jnp.hstack([jnp.where(block.observed.used, block.harvest, jnp.inf) for block in data.blocks])
     return jnp.log1p(jnp.where(data.seen(jnp), harvests.min(axis=1), 0.0) * jnp.exp(-p.log_escapement))

@@ -61,7 +61,7 @@ def columns() -> list[rr.Columns]:
 
 
 def read(*sources: Any, age_notation: str | None = None) -> tuple[Any, Source]:
-    """A brood table; or a fit and the ages, which also give the covariance of the brood table."""
+    """Return the brood table, given one; or given a fit and the ages, which also yield its covariance."""
     last = sources[-1]
     if len(sources) > 2 or isinstance(last, rr.Fit) or (isinstance(last, str | Path) and Path(last).is_dir()):
         raise rr.InputError("Give a fit's folder and then the table of ages, or else the file of a brood table alone.")
@@ -104,7 +104,9 @@ def usable_broods(table: rr.Table) -> np.ndarray:
 
 
 def prepare(table: rr.Table, c: rr.Values) -> Data:
-    years, brood, values = np.array(table.rows), table.attached.brood, usable_broods(table)
+    years = np.array(table.rows)
+    brood = table.attached.brood
+    values = usable_broods(table)
     cv = np.zeros(values.shape)
     for i, name in enumerate(MEASURED):
         given = np.where(np.isnan(table[f"{name}_se"]), table[f"{name}_cv"], table[f"{name}_se"] / values[:, i])
@@ -124,7 +126,8 @@ def prepare(table: rr.Table, c: rr.Values) -> Data:
             "as escapement_cv, or that control."
         )
     covariance += np.diag(np.tile([LEAST_CV**2, 0], len(years)))
-    if (complete := np.isfinite(values).all(axis=1).sum()) < FEWEST:
+    complete = np.isfinite(values).all(axis=1).sum()
+    if complete < FEWEST:
         table.faults.append(f"{complete} broods have both escapement and recruits. The curve needs at least {FEWEST}.")
     step = max(np.gcd.reduce(np.diff(years)), 1)  # Pink salmon of one line are two years apart.
     lag = np.minimum(np.abs(np.subtract.outer(years, years)) // step, 255)
@@ -132,12 +135,13 @@ def prepare(table: rr.Table, c: rr.Values) -> Data:
 
 
 def parameters(data: Data, c: rr.Values) -> dict[str, rr.Parameter]:
-    """These are on the scales on which the agency's priors are flat, as those of `sample` are."""
+    """Return the parameters, on the scales on which the agency's priors are flat, as those of `sample` are."""
     known, complete = data.observed.used[:, 0], data.observed.used.all(axis=1)
     if not complete.any():
         raise rr.InputError("No brood has both escapement and recruits in use. Leave out fewer.")
     spawners, recruits = data.observed.values[complete].T
-    logs, usual = np.log(np.where(known, data.observed.values[:, 0], np.median(spawners))), spawners.mean()
+    logs = np.log(np.where(known, data.observed.values[:, 0], np.median(spawners)))
+    usual = spawners.mean()
     ratios = np.log(recruits / spawners)
     return {
         "log_alpha": rr.Parameter(
@@ -152,8 +156,8 @@ def parameters(data: Data, c: rr.Values) -> dict[str, rr.Parameter]:
     }
 
 
-def power(phi: Array, lag: Any) -> Array:
-    """phi ** lag by repeated squaring, whose derivatives are finite at phi = 0."""
+def power(phi: Array, lag: np.ndarray) -> Array:
+    """Return phi ** lag by repeated squaring, whose derivatives are finite at phi = 0."""
     result = jnp.ones(lag.shape)
     for bit in range(8):
         result, phi = result * jnp.where(lag >> bit & 1, phi, 1.0), phi**2

@@ -3,9 +3,9 @@ from .broods import Brood as Brood
 from .broods import brood as brood
 from .forecasting import Forecast as Forecast
 from .forecasting import forecast as forecast
-from .sonar_days import SonarDaily as SonarDaily
-from .sonar_days import sonar_daily as sonar_daily
+from .sonar_conversion import SonarDaily as SonarDaily
+from .sonar_conversion import SonarRatios as SonarRatios
+from .sonar_conversion import sonar_daily as sonar_daily
+from .sonar_conversion import sonar_ratios as sonar_ratios
 from .sonar_revision import SonarRuns as SonarRuns
 from .sonar_revision import sonar_runs as sonar_runs
-from .sonar_strata import SonarRatios as SonarRatios
-from .sonar_strata import sonar_ratios as sonar_ratios

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from runrecon.errors import InputError, listing, suggestion
 
@@ -62,7 +63,10 @@ class Ages:
 
 def total_age(age: str) -> int:
     """Return the years from the brood year to the return, which are a + b + 1 for the European age a.b."""
-    return sum(map(int, age.split("."))) + ("." in age)
+    if "." not in age:
+        return int(age)
+    fresh, salt = age.split(".")
+    return int(fresh) + int(salt) + 1
 
 
 def parse_age(header: str) -> AgeName | None:
@@ -89,28 +93,38 @@ def _is_unnamed(place: int, headers: Sequence[str]) -> bool:
     return place == 0 or any(re.search(r"[0-9][._][0-9]", header) for header in headers)
 
 
+class _SetKey(NamedTuple):
+    """What the columns of one composition have in common. See `AgeName`."""
+
+    part: str
+    other: str
+    by_sex: bool
+    unit: str
+
+
 def age_sets(headers: Sequence[str]) -> dict[str, list[AgeName]]:
     """Return the columns that make up one composition, for each part of the run that has any.
 
     A table may give a composition twice, as numbers and as shares, or by sex and for both sexes. One is taken.
     """
-    sets: dict[tuple[str, str, bool, str], list[AgeName]] = defaultdict(list)
+    sets: dict[_SetKey, list[AgeName]] = defaultdict(list)
     for place, header in enumerate(headers):
         name = parse_age(header)
         if name and not (header == f"X{place + 1}" and _is_unnamed(place, headers)):
-            sets[name.part, name.other, bool(name.sex), name.unit].append(name)
+            sets[_SetKey(name.part, name.other, bool(name.sex), name.unit)].append(name)
     # Beside ages, the likes of H1 and H2 number something else, such as districts.
     digits = {key: [name.digits for name in names] for key, names in sets.items()}
     numbered = [key for key in sets if "1" in digits[key] and max(map(len, digits[key])) == 1]
     if len(numbered) < len(sets):
         sets = {key: names for key, names in sets.items() if key not in numbered}
-    labels = {other for _, other, _, _ in sets}
+    labels = {key.other for key in sets}
     if "" not in labels and len(labels) > 1:
         raise InputError(f"There are ages for each of {listing(sorted(labels))}. Keep the columns of one.")
     chosen: dict[str, list[AgeName]] = {}
-    for key in sorted(sets, key=lambda key: (key[2], -len(sets[key]), key[3] == "count")):
-        if key[1] == min(labels):
-            chosen.setdefault(key[0], sets[key])
+    # Both sexes together are preferred, then the most ages, then shares.
+    for key in sorted(sets, key=lambda key: (key.by_sex, -len(sets[key]), key.unit == "count")):
+        if key.other == min(labels):
+            chosen.setdefault(key.part, sets[key])
     return chosen
 
 
@@ -125,6 +139,7 @@ def checked_notation(notation: object) -> str | None:
 
 
 def _how_to_say(*notations: str) -> str:
+    """Return the clause of a message that tells the user how to state the notation."""
     return (
         f'give --age-notation {" or ".join(notations)} to `brood`, or age_notation = "{notations[0]}" under [data] '
         "in a model's settings"
@@ -159,12 +174,14 @@ def read_ages(names: Sequence[AgeName], notation: str | None) -> Ages:
         digits |= {name.header: f"{name.digits}0" for name in singles}
     ages = _two_digit_ages(digits, notation)
     totals = set(map(total_age, ages.by_header.values()))
-    if strays := [name.header for name in singles if name.header not in digits and int(name.digits) not in totals]:
-        raise InputError(f"The ages {listing(strays)} and {pairs[0].header} are in two notations. Use one.")
+    unmatched = [name.header for name in singles if name.header not in digits and int(name.digits) not in totals]
+    if unmatched:
+        raise InputError(f"The ages {listing(unmatched)} and {pairs[0].header} are in two notations. Use one.")
     return ages
 
 
 def _total_ages(names: Sequence[AgeName], stated: bool) -> Ages:
+    """Return the names as total ages. An age of 1 is allowed only if the user has `stated` this notation."""
     ages = {name.header: int(name.digits[0] if name.parted else name.digits) for name in names}
     youngest = min(ages, key=ages.__getitem__)
     if ages[youngest] < (1 if stated else 2):
@@ -177,7 +194,10 @@ def _total_ages(names: Sequence[AgeName], stated: bool) -> Ages:
 
 
 def _two_digit_ages(digits: dict[str, str], notation: str | None) -> Ages:
-    """Gilbert and Rich write the total age, and then the year of life in which the fish went to sea."""
+    """Return ages of two digits in European notation, whether they were written in that or in Gilbert-Rich.
+
+    Gilbert and Rich write the total age, and then the year of life in which the fish went to sea.
+    """
     pairs = {header: (int(text[0]), int(text[1])) for header, text in digits.items()}
     european = {header: f"{fresh}.{salt}" for header, (fresh, salt) in pairs.items()}
     impossible = [header for header, (total, left) in pairs.items() if not total >= left >= 1]
@@ -217,7 +237,8 @@ def total_ages(names: Iterable[str], notation: str | None = None) -> dict[str, i
     Raises:
         InputError: The names are of ages, but do not show which.
     """
-    notation, whole_run = checked_notation(notation), age_sets(list(names)).get("")
+    notation = checked_notation(notation)
+    whole_run = age_sets(list(names)).get("")
     if not whole_run:
         return {}
     ages = read_ages(whole_run, notation)

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from runrecon.assessment.ages import total_age
+from runrecon.assessment.column_mapping import ColumnNames
 from runrecon.assessment.compositions import read_compositions
-from runrecon.assessment.naming import Names
 from runrecon.assessment.runs import RunsSource, read_runs
 from runrecon.errors import InputError
 from runrecon.tables.layout import aligned, spans
 from runrecon.tables.reading import TableSource
 from runrecon.tables.sources import noting_sources
-from runrecon.tables.tabled import Tabled
+from runrecon.tables.table_result import TableResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +25,7 @@ LEAST_MIXING = 0.01  # The share of the fish that must be of another age for the
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Brood(Tabled):
+class Brood(TableResult):
     """What `brood` returns.
 
     Attributes:
@@ -40,19 +40,17 @@ class Brood(Tabled):
     log_covariance: pd.DataFrame | None = None
 
     def _paragraphs(self) -> Iterator[str]:
-        rows = [
-            [str(row["brood_year"]), f"{row['escapement']:,.0f}"]
-            + (
-                [f"{row['recruits']:,.0f}", f"{row['recruits_per_spawner']:.2f}", ""]
-                if row["complete"]
-                else ["-", "-", f"incomplete: {row['returned']:,.0f} so far"]
-            )
-            for row in self.brood.to_dict("records")
-        ]
+        rows = []
+        for row in self.brood.to_dict("records"):
+            if row["complete"]:
+                outcome = [f"{row['recruits']:,.0f}", f"{row['recruits_per_spawner']:.2f}", ""]
+            else:
+                outcome = ["-", "-", f"incomplete: {row['returned']:,.0f} so far"]
+            rows.append([str(row["brood_year"]), f"{row['escapement']:,.0f}", *outcome])
         yield aligned(["brood year", "escapement", "recruits", "per spawner", ""], rows)
 
     def figure(self) -> "Figure":
-        """Escapement and recruits per spawner by brood year, as in Larson's Figure 7."""
+        """Return a figure of the escapement and the recruits per spawner by brood year, as Larson's Figure 7."""
         from runrecon.assessment.figures import productivity
 
         return productivity(self.brood)
@@ -62,8 +60,10 @@ class Brood(Tabled):
 
 
 @noting_sources
-def brood(runs: RunsSource, ages: TableSource, *, columns: Names = None, age_notation: str | None = None) -> Brood:
-    """Returns by age, recruits and recruits per spawner.
+def brood(
+    runs: RunsSource, ages: TableSource, *, columns: ColumnNames = None, age_notation: str | None = None
+) -> Brood:
+    """Build the brood table: returns by age, recruits, and recruits per spawner.
 
     Args:
         runs: A fit, its folder, or a table with `year`, `run` and `escapement`.
@@ -75,14 +75,17 @@ def brood(runs: RunsSource, ages: TableSource, *, columns: Names = None, age_not
     """
     given = read_runs(runs, with_escapement=True, columns=columns)
     aged = read_compositions(ages, age_notation)
-    parts, run, escapement = aged.parts, given.table["run"], given.table["escapement"]
+    parts = aged.parts
+    run = given.table["run"]
+    escapement = given.table["escapement"]
     fish = {"": run, "H": run - escapement, "E": escapement}
     by_age = [
         shares.reindex(run.index).mul(fish[part], axis=0).mask(fish[part] == 0, 0.0, axis=0)
         for part, shares in parts.items()
     ]
     returns = sum(by_age[1:], by_age[0])
-    if (unaged := returns.isna().any(axis=1)).all():
+    unaged = returns.isna().any(axis=1)
+    if unaged.all():
         raise InputError(f"{aged.source} has no composition for any year of the runs, {spans(run.index.tolist())}.")
     notices = given.notices + aged.notices
     if unaged.any():
@@ -111,23 +114,29 @@ def _separate_lines(usual: pd.Series, years: pd.Index) -> list[str]:
 
 
 def _log_covariance(result: pd.DataFrame, parts: dict[str, pd.DataFrame], escapements: pd.DataFrame) -> pd.DataFrame:
-    """By the delta method. One more fish in a year's escapement is shared among the broods by that year's ages."""
-    table, shares = result.set_index("brood_year"), parts["E" if "E" in parts else ""]
-    years, matrix = table.index.to_numpy(), escapements.loc[table.index, table.index].to_numpy()
-    waited = years - years[:, None]
+    """Return the covariance of the log escapements and log recruits, by the delta method.
+
+    One more fish in a year's escapement is shared among the broods by that year's ages, which gives the Jacobian.
+    """
+    table = result.set_index("brood_year")
+    shares = parts["E" if "E" in parts else ""]
+    years = table.index.to_numpy()
+    covariance = escapements.loc[table.index, table.index].to_numpy()
+    waited = years - years[:, None]  # (brood year, year of return)
     returning = np.zeros(waited.shape)
     for age, share in shares.reindex(years).fillna(0).items():
         returning += (waited == total_age(str(age))) * share.to_numpy()
     names = [f"{name}[{year}]" for name in ("escapement", "recruits") for year in years]
     fish = np.concatenate([table["escapement"], table["recruits"]])
     in_fish = pd.DataFrame(np.vstack([np.eye(years.size), returning]), pd.Index(names, name="quantity"))
-    slopes = in_fish[fish > 0].div(fish[fish > 0], axis=0)
-    return slopes @ matrix @ slopes.T.rename_axis(columns=None)
+    jacobian = in_fish[fish > 0].div(fish[fish > 0], axis=0)
+    return jacobian @ covariance @ jacobian.T.rename_axis(columns=None)
 
 
 def totals(by_brood: pd.DataFrame, escapement: pd.Series, usual: pd.Series) -> pd.DataFrame:
-    """The table, from the returns by brood year and age, and each age's usual share of the run."""
-    returned, complete = by_brood.sum(axis=1), by_brood.isna().mul(usual).sum(axis=1) < NEGLIGIBLE
+    """Return `Brood.brood`, given the returns by brood year and age, and each age's `usual` share of the run."""
+    returned = by_brood.sum(axis=1)
+    complete = by_brood.isna().mul(usual).sum(axis=1) < NEGLIGIBLE
     recruits = returned.where(complete)
     ends = {
         "returned": returned,

@@ -8,9 +8,11 @@ from runrecon.reporting import style
 
 @style.styled
 def productivity(table: pd.DataFrame) -> Figure:
+    """Return a figure of a brood table's escapements and recruits per spawner."""
     figure, (top, bottom) = style.panels(2, 1, 5, sharex=True)
     for complete, colour, text in (True, style.GREY, "Complete brood"), (False, "white", "Incomplete brood"):
-        if len(rows := table[table["complete"] == complete]):
+        rows = table[table["complete"] == complete]
+        if len(rows):
             top.bar(rows["brood_year"], rows["escapement"], color=colour, edgecolor=style.GREY, label=text)
     top.set_ylabel("Escapement")
     bottom.plot(table["brood_year"], table["recruits_per_spawner"], "o-", color=style.BLUE)
@@ -24,6 +26,7 @@ def productivity(table: pd.DataFrame) -> Figure:
 
 @style.styled
 def revised_runs(runs: pd.DataFrame, comparison: pd.DataFrame | None) -> Figure:
+    """Return a figure of the runs and escapements in both units, with a model's if they are given."""
     figure, axes = style.panels(2, 1, 5, sharex=True)
     for panel, name in zip(axes, ("run", "escapement"), strict=True):
         panel.plot(runs["year"], runs[f"{name}_traditional"], "--", color=style.GREY, label="Traditional")

@@ -8,20 +8,21 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from runrecon.assessment.naming import Names
+from runrecon.assessment.column_mapping import ColumnNames
 from runrecon.assessment.runs import RunsSource, read_runs
 from runrecon.errors import InputError, whole_number
 from runrecon.model.settings import is_number
 from runrecon.stock.goal import as_goal, goal_text
 from runrecon.tables.layout import aligned, wrapped
 from runrecon.tables.sources import noting_sources
-from runrecon.tables.tabled import Tabled
+from runrecon.tables.table_result import TableResult
 
 PERCENTS = (1, *range(5, 100, 5), 99)
+LEAST_SIGMA = 1e-12  # A smaller SD is rounding error.
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Forecast(Tabled):
+class Forecast(TableResult):
     """What `forecast` returns. Nothing in its tables is rounded.
 
     Attributes:
@@ -45,10 +46,9 @@ class Forecast(Tabled):
             return f"{round(value, size):,.0f}"
 
         yield wrapped(
-            f"Forecast for {row['year']}: {about(row['lower'])} to {about(row['upper'])} fish, which is the "
-            "last run of "
-            f"{row['last_run']:,.0f} plus or minus {row['error']:.1%}. The P-star model gives that range a chance of "
-            f"{row['probability']:.0%}."
+            f"Forecast for {row['year']}: {about(row['lower'])} to {about(row['upper'])} fish, which is the last run "
+            f"of {row['last_run']:,.0f} plus or minus {row['error']:.1%}. The P-star model gives that range a chance "
+            f"of {row['probability']:.0%}."
         )
         if self.goal:
             surplus = f"{about(row['surplus_lower'])} to {about(row['surplus_upper'])}"
@@ -67,9 +67,11 @@ def forecast(
     goal: Sequence[float] | None = None,
     exceed: Sequence[float] = (),
     window: int = 7,
-    columns: Names = None,
+    columns: ColumnNames = None,
 ) -> Forecast:
-    """Larson's range, and the P-star model of Staton and Catalano (2019): a lognormal whose mean is the last run.
+    """Forecast next year's run as Larson's range, and by the P-star model of Staton and Catalano (2019).
+
+    That model is a lognormal whose mean is the last run.
 
     Args:
         runs: A fit, its folder, or a table with `year` and `run`.
@@ -78,21 +80,26 @@ def forecast(
         window: The years over which the range's error is averaged.
         columns: The table's own name for the year or the run, as in {"run": "N"}.
     """
-    given, window = read_runs(runs, with_escapement=False, columns=columns), whole_number("window", window, 1)
-    goal, run = as_goal(given.goal if goal is None else goal), given.table["run"]
-    if bad := [size for size in exceed if not is_number(size) or not 0 < size < math.inf]:
-        raise InputError(f"exceed has {bad[0]!r}. Give run sizes above 0.")
-    if gaps := [year + 1 for year in run.index[:-1] if year + 1 not in run.index]:
-        raise InputError(f"{given.source} has no run for {gaps[0]}. The forecast needs successive years.")
+    given = read_runs(runs, with_escapement=False, columns=columns)
+    window = whole_number("window", window, 1)
+    goal = as_goal(given.goal if goal is None else goal)
+    run = given.table["run"]
+    for size in exceed:
+        if not is_number(size) or not 0 < size < math.inf:
+            raise InputError(f"exceed has {size!r}. Give run sizes above 0.")
+    for year in run.index[:-1]:
+        if year + 1 not in run.index:
+            raise InputError(f"{given.source} has no run for {year + 1}. The forecast needs successive years.")
     if len(run) <= max(window, 2):
         raise InputError(
             f"{given.source} has {len(run)} years, and {max(window, 2) + 1} are needed. Add some, or shorten "
             "the window."
         )
 
-    last, error = run.iloc[-1], (run.diff().abs() / run).iloc[-window:].mean()
+    last = run.iloc[-1]
+    error = (run.diff().abs() / run).iloc[-window:].mean()
     sigma = float(np.diff(np.log(run.to_numpy())).std())  # Divided by n, as Table 5 has it
-    if sigma < 1e-12:
+    if sigma < LEAST_SIGMA:
         raise InputError(f"{given.source}: the run changes at a constant rate, so it has no error to forecast from.")
     logs = NormalDist(math.log(last) - sigma**2 / 2, sigma)
 
@@ -102,9 +109,12 @@ def forecast(
     lower, upper = max(last * (1 - error), 0.0), last * (1 + error)
     row = {"year": int(run.index[-1]) + 1, "last_run": last, "error": error, "lower": lower, "upper": upper}
     row |= {"probability": below(upper) - below(lower), "sigma": sigma}
-    row["surplus_lower"], row["surplus_upper"] = (
-        (max(lower - goal[-1], 0), max(upper - goal[0], 0)) if goal else (np.nan,) * 2
-    )
+    notices = list(given.notices)
+    if goal:
+        row |= {"surplus_lower": max(lower - goal[-1], 0), "surplus_upper": max(upper - goal[0], 0)}
+    else:
+        row |= {"surplus_lower": np.nan, "surplus_upper": np.nan}
+        notices.append("Without an escapement goal there is no harvestable surplus.")
     sizes = sorted({*goal, *map(float, exceed)})
     return Forecast(
         range=pd.DataFrame([row]),
@@ -112,5 +122,5 @@ def forecast(
         chances=pd.DataFrame({"run": sizes, "percent_above": [100 * (1 - below(size)) for size in sizes]}),
         goal=goal,
         warnings=given.warnings,
-        notices=given.notices + ["Without an escapement goal there is no harvestable surplus."] * (not goal),
+        notices=notices,
     )

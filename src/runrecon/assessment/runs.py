@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from runrecon.assessment.naming import Names, read_named
+from runrecon.assessment.column_mapping import ColumnNames, read_named
 from runrecon.errors import InputError, listing
 from runrecon.results.fit import Fit, load
 from runrecon.stock.covariance import ESCAPEMENT_COVARIANCE
+from runrecon.tables.columns import Field
 from runrecon.tables.reading import TableSource
-from runrecon.tables.records import Field
 from runrecon.tables.sources import note_fit
 
 RunsSource = Fit | TableSource
@@ -22,12 +22,12 @@ YEAR = Field(
     rule={"whole": True, "maximum": 9999},
     required=True,
 )
-FISH = {"count": True}
+FISH_RULE = {"count": True}
 
 
 @dataclass(frozen=True)
 class Runs:
-    """`table` is indexed by year, and has `run` and, if it was asked for, `escapement`."""
+    """Yearly runs. `table` is indexed by year, and has `run` and, if it was asked for, `escapement`."""
 
     source: str
     table: pd.DataFrame
@@ -37,8 +37,9 @@ class Runs:
     warnings: list[str] = field(default_factory=list)
 
 
-def read_runs(source: RunsSource, with_escapement: bool, columns: Names = None) -> Runs:
-    wanted = ["run", "escapement"][: 1 + with_escapement]
+def read_runs(source: RunsSource, with_escapement: bool, columns: ColumnNames = None) -> Runs:
+    """Return the runs of a converged fit, of its folder or JSON file, or of a table."""
+    wanted = ["run", "escapement"] if with_escapement else ["run"]
     saved = isinstance(source, str | os.PathLike) and (Path(source).is_dir() or Path(source).suffix == ".json")
     if columns and (saved or isinstance(source, Fit)):
         raise InputError("Columns are named only for a table, and this is a fit. Leave --column out.")
@@ -47,14 +48,14 @@ def read_runs(source: RunsSource, with_escapement: bool, columns: Names = None) 
     if saved:
         return _from_fit(load(str(source)), str(source), wanted)
     aliases = ["total run", "total.run", "total return", "total.return"]
-    fields = [YEAR, Field("run", "total run", aliases=aliases, rule=FISH, required=True)]
+    fields = [YEAR, Field("run", "total run", aliases=aliases, rule=FISH_RULE, required=True)]
     if with_escapement:
         fields.append(
             Field(
                 "escapement",
                 "spawners",
                 aliases=["esc", "spawners", "total escapement", "total.escapement"],
-                rule=FISH,
+                rule=FISH_RULE,
                 required=True,
             )
         )
@@ -63,7 +64,7 @@ def read_runs(source: RunsSource, with_escapement: bool, columns: Names = None) 
     records.refuse_repeats("year")
     records.refuse(frame["run"] == 0, "the run is zero. Enter it, or remove the row.")
     records.refuse(frame[wanted[-1]] > frame["run"], "the escapement exceeds the run. Check both.")
-    table = records.settle().astype({"year": int}).set_index("year").sort_index()
+    table = records.checked().astype({"year": int}).set_index("year").sort_index()
     return Runs(records.source, table, [], records.notices)
 
 
@@ -71,13 +72,17 @@ def _from_fit(fit: Fit, name: str, wanted: list[str]) -> Runs:
     note_fit(fit._key)
     if not fit.converged:
         raise InputError(f"{name} did not converge, so its runs are not estimates. {fit.reasons[0]}")
-    if missing := [column for column in wanted if column not in fit.estimates]:
+    missing = [column for column in wanted if column not in fit.estimates]
+    if missing:
         raise InputError(f"{name} has no yearly {listing(missing)}. Its template must report that by year.")
     table = fit.estimates.set_index(fit.estimates.columns[0])[wanted].rename_axis("year")
     blank = table.isna().any(axis=1)
-    lacking = [f"{name} has no estimate for {listing(table.index[blank])}."] * bool(blank.any())
-    if lacking and "escapement" not in wanted:  # A brood table can do with gaps.
-        raise InputError(f"{lacking[0]} Add data, or remove the year.")
+    lacking = []
+    if blank.any():
+        gaps = f"{name} has no estimate for {listing(table.index[blank])}."
+        if "escapement" not in wanted:  # A brood table can do with gaps, and a forecast cannot.
+            raise InputError(f"{gaps} Add data, or remove the year.")
+        lacking.append(gaps)
     columns = fit._tables.get(ESCAPEMENT_COVARIANCE)
     covariance = pd.DataFrame(list(columns.values()), table.index, table.index) if columns else None
     if covariance is None and "escapement" in wanted:

@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from runrecon import bundled
-from runrecon.assessment.naming import Names, read_named
-from runrecon.assessment.runs import FISH, YEAR, Runs, RunsSource, read_runs
-from runrecon.assessment.sonar_strata import RIVER, sonar_ratios
+from runrecon.assessment.column_mapping import ColumnNames, read_named
+from runrecon.assessment.runs import FISH_RULE, YEAR, Runs, RunsSource, read_runs
+from runrecon.assessment.sonar_conversion import RIVER, sonar_ratios
 from runrecon.errors import InputError, suggestion
 from runrecon.model.settings import is_number
+from runrecon.tables.columns import Field
 from runrecon.tables.layout import frame_text, spans
 from runrecon.tables.reading import TableSource
-from runrecon.tables.records import Field, Records
+from runrecon.tables.records import Records
 from runrecon.tables.sources import noting_sources
-from runrecon.tables.tabled import Tabled
+from runrecon.tables.table_result import TableResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +29,7 @@ ABOVE = ("harvest_above", "subsistence_above", "sport_above")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SonarRuns(Tabled):
+class SonarRuns(TableResult):
     """What `sonar_runs` returns.
 
     Attributes:
@@ -58,7 +59,7 @@ class SonarRuns(Tabled):
             )
 
     def figure(self) -> "Figure":
-        """The run and escapement by each method."""
+        """Return a figure of the run and the escapement by each method."""
         from runrecon.assessment.figures import revised_runs
 
         return revised_runs(self.runs, self.comparison)
@@ -75,7 +76,7 @@ def sonar_runs(
     strata: TableSource | None = None,
     factor: float | None = None,
     model: RunsSource | None = None,
-    columns: Names = None,
+    columns: ColumnNames = None,
 ) -> SonarRuns:
     """Put a river's sonar eras on one scale.
 
@@ -88,7 +89,8 @@ def sonar_runs(
         model: A fit, its folder or a table of runs and escapements, to compare with.
         columns: The table's own name for a column of `passage`, as in {"harvest_below": "catch"}.
     """
-    found, species = sonar_ratios(strata), species.casefold()
+    found = sonar_ratios(strata)
+    species = species.casefold()
     factors = found.ratios[found.ratios["stratum"] == RIVER].set_index("species")["ratio"]
     default = bundled.DATA / "nushagak_sonar" / f"input_{species}.csv"
     if species not in factors.index or (passage is None and not default.exists()):
@@ -96,7 +98,7 @@ def sonar_runs(
     if factor is not None and not (is_number(factor) and 0 < factor < math.inf):
         raise InputError(f"factor is {factor!r}, but must be a number above 0.")
     factor = float(factors[species] if factor is None else factor)
-    records = _read(default if passage is None else passage, columns)
+    records = _read_passage(default if passage is None else passage, columns)
     table = records.frame.astype({"year": int}).set_index("year").sort_index()
     below, above, other = (table.reindex(columns=names).sum(axis=1) for names in (BELOW, ABOVE, ["other_escapement"]))
 
@@ -131,8 +133,9 @@ def sonar_runs(
     comparison = None
     if model is not None:
         modelled = read_runs(model, with_escapement=True)
-        comparison = _compared(runs, modelled)
-        notices, warnings = notices + modelled.notices, warnings + modelled.warnings
+        comparison = _compare_with_model(runs, modelled)
+        notices += modelled.notices
+        warnings += modelled.warnings
     return SonarRuns(
         species=species,
         factor=factor,
@@ -143,10 +146,11 @@ def sonar_runs(
     )
 
 
-def _read(source: TableSource, columns: Names) -> Records:
-    sonars = [Field(name, "passage", rule=FISH, optional=True) for name in ("bendix", "didson")]
+def _read_passage(source: TableSource, columns: ColumnNames) -> Records:
+    """Return the passage and harvests by year. Both sonars get a column, in which zero becomes NaN."""
+    sonars = [Field(name, "passage", rule=FISH_RULE, optional=True) for name in ("bendix", "didson")]
     others = [
-        Field(name, "fish; 0 if none", rule=FISH, optional=True, required=True)
+        Field(name, "fish; 0 if none", rule=FISH_RULE, optional=True, required=True)
         for name in (*BELOW, *ABOVE, "other_escapement")
     ]
     records = read_named(source, [YEAR, *sonars, *others], columns)
@@ -156,19 +160,21 @@ def _read(source: TableSource, columns: Names) -> Records:
             records.faults.append(f"It has both {total} and its parts, which would count twice. Keep one or the other.")
     if not any(name in records.frame for name in BELOW):
         records.faults.append("The column harvest_below (harvest below the sonar) is missing. Add it to the table.")
-    if absent := [item.name for item in sonars if item.name not in records.frame]:
+    absent = [item.name for item in sonars if item.name not in records.frame]
+    if absent:
         # Beside a column that is not read, the other sonar may only have another name.
-        if absent[1:] or len(records.others.columns):
+        if len(absent) > 1 or len(records.others.columns):
             records.faults.append(
                 f"The column {absent[0]} (passage) is missing. Add it, blank if need be, or name it with "
                 f"--column {absent[0]}=NAME."
             )
         records.notices.append(f"There is no column {absent[0]}, so every year has the other sonar.")
-    records.frame[["bendix", "didson"]] = records.settle().reindex(columns=["bendix", "didson"]).replace(0, np.nan)
+    records.frame[["bendix", "didson"]] = records.checked().reindex(columns=["bendix", "didson"]).replace(0, np.nan)
     return records
 
 
-def _compared(runs: pd.DataFrame, modelled: Runs) -> pd.DataFrame:
+def _compare_with_model(runs: pd.DataFrame, modelled: Runs) -> pd.DataFrame:
+    """Return `SonarRuns.comparison`, for the years that both have."""
     columns: dict[str, pd.Series] = {}
     for name in "run", "escapement":
         sonar, fitted = runs[f"{name}_revised"], modelled.table[name]
@@ -177,6 +183,7 @@ def _compared(runs: pd.DataFrame, modelled: Runs) -> pd.DataFrame:
             f"{name}_model": fitted,
             f"{name}_percent": 200 * (fitted - sonar) / (fitted + sonar),
         }
-    if (table := pd.DataFrame(columns).dropna()).empty:
+    table = pd.DataFrame(columns).dropna()
+    if table.empty:
         raise InputError(f"{modelled.source} shares no year with the sonar passage.")
     return table.rename_axis("year").reset_index()

@@ -4,9 +4,10 @@ import re
 
 import pandas as pd
 
-from runrecon.counts.labels import cells, column, words
+from runrecon.counts.labels import filled_cells, find_column, words
+from runrecon.tables.columns import Field
 from runrecon.tables.reading import Sheet
-from runrecon.tables.records import Field, Records
+from runrecon.tables.records import Records
 
 _UNITS = dict.fromkeys(("minutes", "minute", "mins", "min"), 1.0)
 _UNITS |= dict.fromkeys(("seconds", "secs", "sec", "s"), 1 / 60) | dict.fromkeys(("hours", "hrs", "hr", "h"), 60.0)
@@ -18,29 +19,45 @@ _ENDS = ("end time", "endtime", "end", "stop time", "stoptime", "stop", "time en
 
 
 def duration_fields(sheet: Sheet, taken: list[str]) -> list[Field]:
-    """`duration` and `end`, where the sheet has them."""
+    """Return the fields `duration` and `end`, where the sheet has them. No `taken` column is a duration."""
+    fields = []
     lengths = [name for name in sheet.header if name not in taken and _is_duration(sheet, name)]
-    fields = [Field("duration", "length of the count", "text", aliases=lengths[:1], exact=True)] * bool(lengths)
-    if end := column(sheet, *_ENDS):
+    if lengths:
+        fields.append(duration_field(lengths[0]))
+    if end := find_column(sheet, *_ENDS):
         fields.append(Field("end", "end of the count", "time", aliases=[end], exact=True))
     return fields
 
 
+def duration_field(header: str) -> Field:
+    return Field("duration", "length of the count", "text", aliases=[header], exact=True)
+
+
 def _is_duration(sheet: Sheet, header: str) -> bool:
-    """Short units and plain words need company: "min" may be a minimum, and "observed" a number of fish."""
-    said = set(words(header))
-    if not said or not cells(sheet, header) or (said == {"min"} and column(sheet, "max")):
+    """Return whether a header names the length of a count.
+
+    A short unit or a plain word is not enough alone: "min" may be a minimum, and "observed" a number of fish.
+    """
+    terms = set(words(header))
+    if not terms or not filled_cells(sheet, header) or (terms == {"min"} and find_column(sheet, "max")):
         return False
-    if said & {"minutes", "mins", "seconds", "secs", "hours", "hrs", "duration", "dur", "effort"}:
-        return not said & _OTHER or {"per", "hour"} <= said or {"per", "day"} <= said
-    if not said <= {*_UNITS, *_LASTING, *_BESIDE} or said <= {"s", "h", "hr", "time"}:
+    if terms & {"minutes", "mins", "seconds", "secs", "hours", "hrs", "duration", "dur", "effort"}:
+        return not terms & _OTHER or {"per", "hour"} <= terms or {"per", "day"} <= terms
+    if not terms <= {*_UNITS, *_LASTING, *_BESIDE} or terms <= {"s", "h", "hr", "time"}:
         return False
-    timed = bool(said & _LASTING and said & {"time", "period"}) or said in ({"count", "length"}, {"sample", "length"})
-    return bool(said & set(_UNITS)) or timed
+    timed = bool(terms & _LASTING and terms & {"time", "period"}) or terms in (
+        {"count", "length"},
+        {"sample", "length"},
+    )
+    return bool(terms & set(_UNITS)) or timed
 
 
-def minutes_of(records: Records, fields: list[Field], unit: float = 1.0) -> pd.Series | None:
-    """The `duration`. `unit` is the minutes in a bare number, if the header names none."""
+def duration_minutes(records: Records, fields: list[Field], unit: float = 1.0) -> pd.Series | None:
+    """Return each row's `duration` in minutes, or None if there is no such column.
+
+    Args:
+        unit: The minutes that a bare number stands for, if the header names no unit.
+    """
     if "duration" not in records.frame:
         return None
     header = next(item.aliases[0] for item in fields if item.name == "duration")
@@ -50,18 +67,22 @@ def minutes_of(records: Records, fields: list[Field], unit: float = 1.0) -> pd.S
     clocks = [match for text in texts.dropna() if (match := _CLOCK.fullmatch(text))]
     over_an_hour = sum(60 * int(match[2]) + int(match[3]) > 60 and not int(match[4] or 0) for match in clocks)
     minutes_first = unit < 60 and 2 * over_an_hour > len(clocks)
-    minutes = texts.map(lambda text: _minutes(text, unit, minutes_first), na_action="ignore").astype(float)
+    minutes = texts.map(lambda text: _parse_minutes(text, unit, minutes_first), na_action="ignore").astype(float)
     for text in texts[texts.notna() & minutes.isna()].unique():
         records.refuse(texts == text, f"{text[:40]!r} in {header} is not a length of time. Write 10 min or 0:10:00.")
     return minutes
 
 
 def minutes_to_end(table: pd.DataFrame, start: str) -> pd.Series:
-    """To the minute, since 19:59 ends a count of 20. An end may be on the 12-hour clock, with no AM or PM."""
+    """Return the minutes from the column `start` to the `end`, rounded, since 19:59 ends a count of 20.
+
+    An end may be on the 12-hour clock, with no AM or PM.
+    """
     return ((table["end"].astype(float) - table[start]) % 720).round()
 
 
-def _minutes(text: str, unit: float, minutes_first: bool) -> float | None:
+def _parse_minutes(text: str, unit: float, minutes_first: bool) -> float | None:
+    """Return the minutes in a text such as 10, 10 min or 0:10:00, or None if it is not a length of time."""
     if match := re.fullmatch(r"(\d*[.,]?\d+(?:e[+-]?\d\d?)?) ?([a-z]*)", text):
         scale = (_UNITS | {"": unit, "m": 1.0, "hour": 60.0}).get(match[2])
         # Ten minutes are 0.17 or 0.167 hours.

@@ -21,9 +21,11 @@ _LOOKS = {
 
 @style.styled
 def daily_passage(daily: pd.DataFrame) -> Figure:
+    """Return a bar chart of `Days.daily`, shaded by method, with standard errors."""
     figure, (axes,) = style.panels(1, 1, 3.8)
     for method, (colour, hatch) in _LOOKS.items():
-        if len(rows := daily[daily["method"] == method]):
+        rows = daily[daily["method"] == method]
+        if len(rows):
             look = {"color": colour, "hatch": hatch, "edgecolor": style.INK, "linewidth": 0.4}
             axes.bar(rows["date"], rows["estimate"], label=method.capitalize(), **look)  # type: ignore[arg-type]
     axes.errorbar(
@@ -35,7 +37,8 @@ def daily_passage(daily: pd.DataFrame) -> Figure:
         elinewidth=0.7,
         label="1 SE",
     )
-    if len(missing := daily[daily["method"] == fields.MISSING]):
+    missing = daily[daily["method"] == fields.MISSING]
+    if len(missing):
         axes.plot(missing["date"], np.zeros(len(missing)), "x", color=style.ORANGE, clip_on=False, label="Missing")
     # A predicted day's SE can dwarf every count.
     highest = max(daily["estimate"].fillna(0).max(), 1)

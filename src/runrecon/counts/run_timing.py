@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from runrecon.counts.bayes.running import Draws
+from runrecon.counts.bayes.posterior_draws import Draws
 from runrecon.counts.bayes.timing_curves import CURVES, Curve, sample_timing
 from runrecon.counts.fields import follows_plan
-from runrecon.counts.history import lined_up, read_history
+from runrecon.counts.history import on_common_calendar, read_history
 from runrecon.errors import InputError, suggestion
 from runrecon.sampling.diagnostics import Sampled
 from runrecon.sampling.nuts import Sampler
@@ -82,14 +83,22 @@ def predict_season(
     plan: bool,
     sampler: Sampler,
 ) -> Timing:
-    """`current`, by date, replaces whatever the history has for its year."""
+    """Return the predictions for the days that `year` lacks. The arguments are those of `timing`.
+
+    Args:
+        current: The year's counts by date, which replace whatever the history has for it.
+    """
     if curve not in CURVES:
         raise InputError(f"The curve {curve!r} is unknown. {suggestion(curve, CURVES)}")
-    read = [read_history(history, species, river), *([] if other is None else [read_history(other, species)])]
-    tables, notices = [table for table, _ in read], [notice for _, some in read for notice in some]
+    own, notices = read_history(history, species, river)
+    tables = [own]
+    if other is not None:
+        second, more_notices = read_history(other, species)
+        tables.append(second)
+        notices += more_notices
     year = int(tables[0].index.max()) if year is None else year
     if current is not None:
-        this = pd.DataFrame([current.to_numpy()], [year], lined_up(pd.DatetimeIndex(current.index)))
+        this = pd.DataFrame([current.to_numpy()], [year], on_common_calendar(pd.DatetimeIndex(current.index)))
         tables[0] = pd.concat(
             [tables[0].drop(index=year, errors="ignore"), this.loc[:, ~this.columns.duplicated()]], sort=False
         )
@@ -111,11 +120,10 @@ def predict_season(
     lacking = np.isnan(counts[0][years.index(year)])
     draws = predictions(found, years.index(year), len(days), CURVES[curve], plan, sampler.seed)
     # Back-transformed draws have such long tails that the agency drops each draw that holds a day's extreme.
-    steady = (
-        draws
-        if plan
-        else np.delete(draws, np.union1d(draws[:, lacking].argmin(axis=0), draws[:, lacking].argmax(axis=0)), axis=0)
-    )
+    steady = draws
+    if not plan:
+        extremes = np.union1d(draws[:, lacking].argmin(axis=0), draws[:, lacking].argmax(axis=0))
+        steady = np.delete(draws, extremes, axis=0)
     if len(steady) < len(draws) / 2:
         raise InputError(f"{len(draws)} draws are too few for {lacking.sum()} missing days. Take more with -n.")
     dates = pd.DatetimeIndex([day.replace(year=year) for day in days[lacking]], name="date")
@@ -134,8 +142,10 @@ def predict_season(
     )
 
 
-def predictions(found: Draws, year: int, days: int, curve: Curve, plan: bool, seed: int) -> np.ndarray:
-    """(draw, day): new counts for the year at this position. As in the agency's practice, none is clipped."""
+def predictions(
+    found: Draws, year: int, days: int, curve: Curve, plan: bool, seed: int
+) -> Float[np.ndarray, "draw day"]:
+    """Return posterior predictive counts for the year at this position. As the agency does, it clips none at zero."""
     amplitude, peak, width, error = (
         found.values[name][:, year, None] for name in ("amplitude", "peak", "width", "error")
     )

@@ -7,14 +7,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from runrecon.counts.daily import open_daily
-from runrecon.counts.days import Day, Days, day_warnings, fill, tables, within
+from runrecon.counts.daily_estimates import Day, Days, day_warnings, fill_missing, restrict_to_season, season_tables
+from runrecon.counts.daily_tables import open_daily
 from runrecon.counts.fields import AVERAGE, MISSING, SONAR, SPECIES, TIMING, follows_plan, usual_name
-from runrecon.counts.layouts import has_times
 from runrecon.counts.run_timing import Timing, predict_season
-from runrecon.counts.sheets import read_periods
 from runrecon.counts.sonar import Mixture, mixture
-from runrecon.counts.towers import bank_warnings, tower_days
+from runrecon.counts.tower_layouts import has_times
+from runrecon.counts.towers import bank_warnings, read_periods, tower_days
 from runrecon.counts.weirs import read_weir
 from runrecon.errors import InputError
 from runrecon.sampling.nuts import Sampler
@@ -31,7 +30,7 @@ class Season(Days):
 
     @property
     def converged(self) -> bool:
-        """Whatever was sampled mixed well enough."""
+        """Whether every model that was sampled mixed well enough."""
         return all(part.converged for part in (self.mixture, self.timing) if part)
 
     def _paragraphs(self) -> Iterator[str]:
@@ -73,30 +72,35 @@ def season(
     The arguments are those of `tower`, `mixture` (whose banks are `sonar`) and `timing`. The counts are read as by
     `weir` if they have no times of day, or if `weir` is set.
     """
-    plan, sampler, species = follows_plan(method), sampler or Sampler(), species.casefold()
+    plan = follows_plan(method)
+    sampler = sampler or Sampler()
+    species = species.casefold()
     sheet = open_daily(counts, species)
     at_weir = read_weir(sheet, year, species, river) if weir or not has_times(sheet) else None
     if at_weir is None:
         periods = read_periods(
             sheet, clarity, year=year, species=species, river=river, minutes=minutes, worst=worst_clarity
         )
-        best: Callable[[pd.DataFrame | None, bool], pd.DataFrame] = partial(tower_days, periods)
-        notices, cautions = periods.notices, [*bank_warnings(periods, plan), *periods.warnings]
+        daily_estimates: Callable[[pd.DataFrame | None, bool], pd.DataFrame] = partial(tower_days, periods)
+        notices = periods.notices
+        cautions = [*bank_warnings(periods, plan), *periods.warnings]
     elif clarity is not None or minutes != 20:
         raise InputError(
             f"{sheet.source} is read as a weir's whole days, so it takes no clarity or minutes. "
             "Leave them out, or add the counts' times."
         )
     else:
-        best, cautions = at_weir.best, at_weir.warnings
+        daily_estimates = at_weir.daily_estimates
+        cautions = at_weir.warnings
         notices = ["Each count is taken as a whole day's, as at a weir.", *at_weir.notices]
-    counted = best(None, plan)
+    counted = daily_estimates(None, plan)
     year = counted.index[0].year
-    within(counted, start, end)  # Faulty dates are refused before anything is sampled.
+    restrict_to_season(counted, start, end)  # Faulty dates are refused before anything is sampled.
     if other is not None and history is None:
         raise InputError("A second river is used only with this river's history. Give that too.")
     apportioned = by_sonar = predicted = None
-    correlations, warnings = {}, []
+    correlations = {}
+    warnings = []
     if len(sonar) or lengths is not None or logistic is not None:
         if not len(sonar) or lengths is None or logistic is None or usual_name(species) not in SPECIES:
             raise InputError(
@@ -114,23 +118,23 @@ def season(
         )
         by_sonar = apportioned.daily[apportioned.daily["species"] == usual_name(species)].set_index("date")
         correlations[SONAR] = apportioned.correlation.set_axis(apportioned.correlation.index, axis=1)
-    everything = best(by_sonar, plan)
-    days = within(everything, start, end)
+    everything = daily_estimates(by_sonar, plan)
+    days = restrict_to_season(everything, start, end)
     if history is not None and (days["method"] == MISSING).any():
         observed = (
             everything["estimate"].mask(everything["method"] == AVERAGE).reindex(everything.index.union(days.index))
         )
         predicted = predict_season(history, observed, year, species, river, other, curve, plan, sampler)
         by_date = predicted.daily.set_index("date")
-        fill(days, by_date, TIMING)
+        fill_missing(days, by_date, TIMING)
         correlations[TIMING] = predicted.draws.set_axis(by_date.index, axis=1).corr()
-        warnings = _long_tails(predicted.draws.loc[:, by_date.index.isin(days.index[days["method"] == TIMING])])
+        warnings = _long_tail_warnings(predicted.draws.loc[:, by_date.index.isin(days.index[days["method"] == TIMING])])
     if at_weir is not None:
         days, minimum = at_weir.at_least_seen(days)
         cautions = [*minimum, *cautions]
     parts = {"Sonar": apportioned, "Run timing": predicted}
     return Season(
-        **tables(days, correlations),
+        **season_tables(days, correlations),
         mixture=apportioned,
         timing=predicted,
         warnings=[
@@ -143,8 +147,11 @@ def season(
     )
 
 
-def _long_tails(draws: pd.DataFrame) -> list[str]:
-    """A normal SD is a quarter of the 95% interval. Beyond twice that, a few draws make the variance."""
+def _long_tail_warnings(draws: pd.DataFrame) -> list[str]:
+    """Return a warning if the variance of the predicted days' sum comes from a few draws.
+
+    A normal SD is a quarter of the 95% interval, and the warning is given beyond twice that.
+    """
     sums = draws.sum(axis=1)
     lower, upper = np.quantile(sums, [0.025, 0.975])
     if not sums.std() > 0.5 * (upper - lower):

@@ -12,20 +12,31 @@ import pandas as pd
 from runrecon import bundled
 from runrecon.counts.bayes.length_mixture import MixtureData, sample_mixture
 from runrecon.counts.bayes.species_priors import MIDDLE, day_of_year
-from runrecon.counts.expansion import expand
-from runrecon.counts.fields import KIND, RIVER, SEX, SEXES, SPECIES, YEAR, follows_plan, only, selected
-from runrecon.counts.sheets import on_grid
+from runrecon.counts.expansion import expand, on_grid
+from runrecon.counts.fields import (
+    RIVER,
+    SEX,
+    SEXES,
+    SPECIES,
+    SPECIES_FIELD,
+    YEAR,
+    follows_plan,
+    require_single,
+    select_rows,
+)
 from runrecon.counts.sonar_files import read_banks
-from runrecon.counts.tallies import whole_season
+from runrecon.counts.tallies import season_dates
 from runrecon.errors import InputError, listing
 from runrecon.sampling.diagnostics import Sampled, judge, summarize
 from runrecon.sampling.nuts import Sampler
+from runrecon.tables.columns import Field
 from runrecon.tables.layout import frame_text
 from runrecon.tables.reading import TableSource
-from runrecon.tables.records import Field, read_records
+from runrecon.tables.records import read_records
 from runrecon.tables.sources import noting_sources
 
-FITTED, TALLIED = 400, 450  # The shortest fish, in mm
+SHORTEST_FITTED = 400  # The shortest fish that the mixture is fitted to, in mm
+SHORTEST_TALLIED = 450  # The shortest that counts as a salmon
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -73,24 +84,28 @@ def mixture(
         calibration: `true` and `sonar` lengths in mm. By default, the 17 tethered fish.
         method: "agency" for its practice, or "plan" for the printed model.
     """
-    plan, sampler = follows_plan(method), sampler or Sampler()
+    plan = follows_plan(method)
+    sampler = sampler or Sampler()
     recorded = read_banks([banks] if isinstance(banks, str | os.PathLike | pd.DataFrame) else banks, year, river)
-    rows, notices = recorded.rows, recorded.notices
-    dates, fish = whole_season(rows["date"], "The sonar data"), rows[rows["length"] >= FITTED]
+    rows = recorded.rows
+    notices = recorded.notices
+    dates = season_dates(rows["date"], "The sonar data")
+    fish = rows[rows["length"] >= SHORTEST_FITTED]
     if fish.empty:
-        raise InputError(f"The sonar data have no fish of {FITTED // 10} cm or more. Give each bank's lengths, in cm.")
-    shared = rows.groupby(["date", "block"])["bank"].nunique().loc[lambda count: count == rows["bank"].nunique()].index
-    apart = "No block was recorded by every bank, so no day has an estimate. Each file is taken as a bank of its own."
+        raise InputError(
+            f"The sonar data have no fish of {SHORTEST_FITTED // 10} cm or more. Give each bank's lengths, in cm."
+        )
+    banks_recording = rows.groupby(["date", "block"])["bank"].nunique()
+    shared = banks_recording[banks_recording == rows["bank"].nunique()].index
     data = mixture_data(fish, lengths, logistic, river, calibration, plan)
     found, chinook = sample_mixture(data, plan, sampler)
 
-    tallied = fish["sign"].to_numpy() * (fish["length"].to_numpy() >= TALLIED)
+    tallied = fish["sign"].to_numpy() * (fish["length"].to_numpy() >= SHORTEST_TALLIED)
     counted = pd.MultiIndex.from_frame(fish[["date", "block"]]).isin(shared)
     notices.append(
-        f"{len(fish):,} fish of {FITTED} mm or more are fitted, and the {np.sum(tallied != 0):,} of {TALLIED} "
-        "or more are "
-        f"tallied. {np.sum(tallied[~counted] != 0):,} of those are in blocks that a bank did not record, and "
-        "are not expanded."
+        f"{len(fish):,} fish of {SHORTEST_FITTED} mm or more are fitted, and the {np.sum(tallied != 0):,} of "
+        f"{SHORTEST_TALLIED} or more are tallied. {np.sum(tallied[~counted] != 0):,} of those are in blocks that a "
+        "bank did not record, and are not expanded."
     )
     daily, totals, by_day = [], [], []
     for species, draws in zip(SPECIES, (chinook, ~chinook), strict=True):
@@ -108,7 +123,11 @@ def mixture(
     summary = summarize(SPECIES, np.transpose(totals).reshape(sampler.chains, -1, 2))
     posterior = pd.concat([summary, found.verdict["posterior"]], ignore_index=True)
     converged, warnings = judge(posterior, found.divergent)
-    cautions = [*warnings, *recorded.warnings, *[apart] * shared.empty]
+    cautions = [*warnings, *recorded.warnings]
+    if shared.empty:
+        cautions.append(
+            "No block was recorded by every bank, so no day has an estimate. Each file is taken as a bank of its own."
+        )
     verdict: dict[str, Any] = {**found.verdict, "posterior": posterior, "converged": converged, "warnings": cautions}
     return Mixture(
         totals=summary[["name", "median", "sd", "lower", "upper"]].rename(columns={"name": "species"}),
@@ -119,14 +138,15 @@ def mixture(
     )
 
 
-def _table(
+def _read_prior_table(
     source: TableSource, name: str, fields: list[Field], choices: dict[str, str | int | None]
 ) -> tuple[pd.DataFrame, str]:
+    """Return the chosen rows of a table, or of `name`.csv in a result's folder, and what messages call it."""
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
         source = Path(source, f"{name}.csv")
     records = read_records(source, [replace(RIVER, optional=True), *(replace(item, required=True) for item in fields)])
-    table = selected(records.frame, records.source, choices)
-    only(table, records.source, "river")
+    table = select_rows(records.frame, records.source, choices)
+    require_single(table, records.source, "river")
     return table, records.source
 
 
@@ -138,25 +158,28 @@ def mixture_data(
     calibration: TableSource | None,
     plan: bool,
 ) -> MixtureData:
-    year, parts = int(fish["date"].dt.year.iloc[0]), ["mean", "mean_sd", "spread", "spread_sd"]
+    """Return the mixture's data: the fish, the year's priors from the two tables, and the calibration."""
+    year = int(fish["date"].dt.year.iloc[0])
+    parts = ["mean", "mean_sd", "spread", "spread_sd"]
     dated = replace(YEAR, optional=True)
-    table, source = _table(
+    table, source = _read_prior_table(
         lengths,
         "lengths",
-        [KIND, SEX, dated, *(Field(name, "in mm") for name in parts)],
+        [SPECIES_FIELD, SEX, dated, *(Field(name, "in mm") for name in parts)],
         {"river": river, "year": year},
     )
     groups = pd.MultiIndex.from_product([SPECIES, SEXES])
     table = table.set_index(["species", "sex"])
-    if lacking := [" ".join(group) for group in groups if list(table.index).count(group) != 1]:
+    lacking = [" ".join(group) for group in groups if list(table.index).count(group) != 1]
+    if lacking:
         raise InputError(f"{source} needs exactly one row for {listing(lacking)}.")
     fields = [dated, *(Field(name, "of the logit", rule={"minimum": None}) for name in ("intercept", "slope"))]
-    line, source = _table(logistic, "logistic", fields, {"river": river, "year": year})
+    line, source = _read_prior_table(logistic, "logistic", fields, {"river": river, "year": year})
     if len(line) != 1:
         raise InputError(f"{source} has {len(line)} rows for {year}. Keep one.")
     default = bundled.DATA / "chena_salcha" / "tethered_fish.csv"
     fields = [Field(name, "length in mm", rule={"minimum": 100, "count": True}) for name in ("true", "sonar")]
-    pairs, source = _table(default if calibration is None else calibration, "calibration", fields, {})
+    pairs, source = _read_prior_table(default if calibration is None else calibration, "calibration", fields, {})
     if pairs["true"].nunique() < 3:
         raise InputError(f"{source} has fewer than 3 different lengths, too few for a calibration.")
     # The agency counts the leap day here, though not when it fits the logistic.

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,15 +16,16 @@ from runrecon.model.assembly import Assembly
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.observations import find_observations
 from runrecon.model.settings import SettingsSource
+from runrecon.model.values import Label
 from runrecon.results.opening import DataSource, StartSource, open_model
 from runrecon.stock.review import foreseen
 from runrecon.tables.layout import frame_text, spans, wrapped
 from runrecon.tables.sources import noting_sources
-from runrecon.tables.tabled import Tabled
+from runrecon.tables.table_result import TableResult
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Check(Tabled):
+class Check(TableResult):
     """What `check` returns.
 
     Attributes:
@@ -46,7 +46,8 @@ class Check(Tabled):
         if rows:
             yield "Read:\n" + "\n".join(wrapped(f"  {about}: {names}").replace("\n", "\n  ") for about, names in rows)
         for status in "ignored", "absent":
-            if names := list(self.columns["column"][self.columns["status"] == status]):
+            names = list(self.columns["column"][self.columns["status"] == status])
+            if names:
                 yield wrapped(f"{status.capitalize()}: {', '.join(names)}")
         if len(self.projects):
             yield frame_text(self.projects, left=2, most=len(self.projects))
@@ -62,20 +63,24 @@ def check(
         InputError: With all of the faults found.
     """
     assembly = open_model(model, data, settings, start)
-    inputs, space, phase = assembly.inputs, assembly.problem.space, assembly.problem.space.phase
+    inputs = assembly.inputs
+    space = assembly.problem.space
+    phase = space.phase
     table = inputs.table
     lines = [["Model", inputs.title or inputs.model.name]]
     if table.source and not table.columns:
-        whole = ", and nothing left over" * layout_of(inputs.model.template).strict
+        whole = ", and nothing left over" if layout_of(inputs.model.template).strict else ""
         lines.append(["Data", f"{table.source}: every field read{whole}"])
     elif table.source:
         extent = f"{len(table.rows):,} rows" + (f", {table.index} {spans(table.rows)}" if table.index else "")
         lines.append(["Data", f"{table.source}: {extent}"])
     tied = np.sum(space.follows & (space.tied(phase) > 0))
-    counts = f"{np.sum(phase > 0)} to estimate, {np.sum(phase == 0) - tied} fixed" + f", {tied} tied" * bool(tied)
+    counts = f"{np.sum(phase > 0)} to estimate, {np.sum(phase == 0) - tied} fixed"
+    if tied:
+        counts += f", {tied} tied"
     lines.append(["Parameters", counts])
     device = find_devices("cpu")[0]
-    notices = [*assembly.notices, *_against_terms(assembly, device)]
+    notices = [*assembly.notices, *_check_against_objective(assembly, device)]
     with blaming(inputs.model.path), jax.enable_x64(True):
         measuring, warnings = foreseen(inputs, assembly.problem, device)
     if table.declared:  # The roles are the user's, so this is a fault in the settings.
@@ -84,13 +89,17 @@ def check(
         lines.append(["Scale", f"the size of the run is measured by {listing(measuring)}"])
     heading = ("The inputs can be read, but the fit will fail." if warnings else "No faults found.") + "\n"
     heading += "\n".join(f"{name}: {text}" for name, text in lines)
-    columns, projects = _columns(assembly), _projects(assembly)
-    warnings = [*warnings, *assembly.warnings]
-    return Check(heading=heading, columns=columns, projects=projects, notices=notices, warnings=warnings)
+    return Check(
+        heading=heading,
+        columns=_column_table(assembly),
+        projects=_project_table(assembly),
+        notices=notices,
+        warnings=[*warnings, *assembly.warnings],
+    )
 
 
-def _against_terms(assembly: Assembly, device: Any) -> list[str]:
-    """Refuse data that the terms cannot take. A template's objective may be unfinished, which only gets a notice."""
+def _check_against_objective(assembly: Assembly, device: jax.Device) -> list[str]:
+    """Refuse data that the objective's terms cannot take. Return a notice if the objective cannot be run yet."""
     problem, model = assembly.problem, assembly.inputs.model
     try:
         with blaming(model.path):
@@ -103,8 +112,11 @@ def _against_terms(assembly: Assembly, device: Any) -> list[str]:
     return []
 
 
-def _columns(assembly: Assembly) -> pd.DataFrame:
-    header, table, rows = assembly.inputs.header, assembly.inputs.table, list[list[Any]]()
+def _column_table(assembly: Assembly) -> pd.DataFrame:
+    """Return `Check.columns`."""
+    header = assembly.inputs.header
+    table = assembly.inputs.table
+    rows: list[list[object]] = []
     for name, values in table.columns.items():
         if name in header.positions:
             known = pd.Series(values).dropna()
@@ -114,11 +126,13 @@ def _columns(assembly: Assembly) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["column", "status", "holds", "values", "least", "greatest"])
 
 
-def _projects(assembly: Assembly) -> pd.DataFrame:
-    used: dict[str, list[Any]] = {}
-    unused: dict[str, dict[Any, None]] = {}
+def _project_table(assembly: Assembly) -> pd.DataFrame:
+    """Return `Check.projects`."""
+    used: dict[str, list[Label]] = {}
+    unused: dict[str, dict[Label, None]] = {}  # Each dict is an ordered set.
     for block in find_observations(assembly.problem.data):
-        present, fitted = (cells.reshape(len(block.rows), -1) for cells in (~np.isnan(block.values), block.used))
+        present = ~np.isnan(block.values).reshape(len(block.rows), -1)
+        fitted = block.used.reshape(len(block.rows), -1)
         for i, project in enumerate(block.projects):
             used.setdefault(project, []).extend(block.rows[row] for row in np.flatnonzero(fitted[:, i]))
             unused.setdefault(project, {}).update(
@@ -130,7 +144,8 @@ def _projects(assembly: Assembly) -> pd.DataFrame:
             project,
             titles.get(project, ""),
             len(years),
-            *(str(end(years, default="")) for end in (min, max)),
+            str(min(years, default="")),
+            str(max(years, default="")),
             spans(unused[project]),
         ]
         for project, years in used.items()

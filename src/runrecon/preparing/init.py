@@ -23,7 +23,7 @@ from runrecon.model.weights import observed_rows
 from runrecon.results.opening import open_model
 from runrecon.tables.files import decode, read_bytes
 from runrecon.tables.reading import split_path
-from runrecon.tables.undeclared import survey
+from runrecon.tables.validation import read_undeclared
 from runrecon.tables.writing import write_files
 
 TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
@@ -50,7 +50,7 @@ def init(
     path, _ = split_path(folder)
     if path.is_file() or (path.suffix.lower() in TABLES and not path.is_dir() and load_model(model).template.draft):
         settings = Path(output or path.with_suffix(".toml").name)
-        text = "\n".join(_draft(load_model(model), folder)) + "\n"
+        text = "\n".join(_draft_lines(load_model(model), folder)) + "\n"
         write_files(settings.parent, {settings.name: text}, overwrite=overwrite, sources=[path])
         return {"data": Path(folder), "settings": settings}
     if output is not None:
@@ -67,73 +67,90 @@ def init(
     source = decode(loaded.source, loaded.path)
     for quote in "\"'":  # The copy must default to the data beside it, not to the published ones.
         source = source.replace(f"{quote}{loaded.template.example}{quote}", f'"{names["data"]}"')
-    contents: list[str | bytes] = [source, read_bytes(example, "data file"), "\n".join(_settings(assembly)) + "\n"]
+    contents: list[str | bytes] = [
+        source,
+        read_bytes(example, "data file"),
+        "\n".join(_settings_lines(assembly)) + "\n",
+    ]
     files = dict(zip(names.values(), contents, strict=True)) | loaded.helpers
     write_files(Path(folder), files, overwrite=overwrite, sources=[loaded.path, example])
     return paths
 
 
-def _setting(name: str, value: Any, about: str = "") -> str:
+def _toml_line(name: str, value: object, about: str = "") -> str:
+    """Return `name = value` as TOML, with `about` as its comment."""
     key = tomli_w.dumps({name: 0}).rpartition(" = ")[0]
-    return f"{key} = {_value(value)}" + (f"  # {about}" if about else "")
+    return f"{key} = {_toml_value(value)}" + (f"  # {about}" if about else "")
 
 
-def _value(value: Any) -> str:
+def _toml_value(value: object) -> str:
+    """Return a value as TOML on one line, with no .0 after a whole number."""
     if isinstance(value, dict):
-        return f"{{ {', '.join(_setting(key, item) for key, item in value.items())} }}"
+        return f"{{ {', '.join(_toml_line(key, item) for key, item in value.items())} }}"
     if isinstance(value, list):
-        return f"[{', '.join(map(_value, value))}]"
-    whole = isinstance(value, float) and value.is_integer()
-    return tomli_w.dumps({"x": int(value) if whole else value}).removeprefix("x = ").strip()
+        return f"[{', '.join(map(_toml_value, value))}]"
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return tomli_w.dumps({"x": value}).removeprefix("x = ").strip()
 
 
-def _opening(
+def _common_sections(
     model: Model, title: str, goal: Sequence[float], table: Table, from_file: Mapping[str, Any]
 ) -> Iterator[str]:
-    """Only the lines that begin "# " are prose. The others are defaults, so removing their # changes nothing."""
+    """Yield the lines that both a draft and full settings begin with, up to the heading of [leave_out].
+
+    Only the lines that begin "# " are prose. The others are defaults, so removing their # changes nothing.
+    """
     template = model.template
     yield f"# Settings for: {template.title or model.name}"
     yield "# A line such as #name = value shows a default. To change it, remove the # and edit the value."
     yield f"format = {FORMAT}"
 
-    yield "\n[report]\n#" + _setting("title", title)
+    yield "\n[report]\n#" + _toml_line("title", title)
     if goal or getattr(template, "roles", None) or getattr(template, "exhibits", None):
         yield "# The escapement goal: [lower, upper], [lower], or [] for none."
-        yield "#" + _setting("goal", list(goal))
+        yield "#" + _toml_line("goal", list(goal))
 
     if callable(template.columns):
         yield "\n[columns]\n# These are guesses from the columns' names. Check every one."
         yield from (f"# {line}" for line in (inspect.getdoc(template.columns) or "").splitlines())
-        yield from (_setting(name, entry) for name, entry in table.declared.items())
+        yield from (_toml_line(name, entry) for name, entry in table.declared.items())
 
     yield "\n[controls]\n# The model's constants. One number sets every element of a control."
     with blaming(model.path):
         controls = template.controls(table)
     for name, value in resolve_controls(controls, Settings(""), from_file)[1].items():
         alike = set(value.values()) if isinstance(value, dict) else set()
-        yield "#" + _setting(name, alike.pop() if len(alike) == 1 else value, controls[name].about)
+        yield "#" + _toml_line(name, alike.pop() if len(alike) == 1 else value, controls[name].about)
 
     yield '\n[leave_out]\n# Observations that are not fitted: a list of years such as [2021, 2023], or "all".'
 
 
-def _draft(model: Model, data: str | os.PathLike[str]) -> Iterator[str]:
-    """Projects and parameters are left out, since they follow from roles that the user has yet to check."""
-    cells = survey(data)
+def _draft_lines(model: Model, data: str | os.PathLike[str]) -> Iterator[str]:
+    """Yield the lines of draft settings for a new table.
+
+    Projects and parameters are left out, since they follow from roles that the user has yet to check.
+    """
+    cells = read_undeclared(data)
     rows = tuple(range(1, max(map(len, cells.values())) + 1))
     table = Table(str(data), None, rows, cells, declared=drafted(model, data))
-    return _opening(model, model.template.title, getattr(model.template, "goal", ()), table, {})
+    return _common_sections(model, model.template.title, getattr(model.template, "goal", ()), table, {})
 
 
-def _settings(assembly: Assembly) -> Iterator[str]:
-    problem, in_force, inputs = assembly.problem, assembly.settings, assembly.inputs
+def _settings_lines(assembly: Assembly) -> Iterator[str]:
+    """Yield the lines of a model's full settings, each default commented out."""
+    problem = assembly.problem
+    in_force = assembly.settings
+    inputs = assembly.inputs
     template = problem.template
-    yield from _opening(inputs.model, inputs.title, in_force["report"]["goal"], inputs.table, inputs.controls)
+    yield from _common_sections(inputs.model, inputs.title, in_force["report"]["goal"], inputs.table, inputs.controls)
     projects = list(observed_rows(problem.data))
     for project in projects:
-        yield "#" + _setting(project, in_force["leave_out"].get(project, []), template.titles.get(project, ""))
+        yield "#" + _toml_line(project, in_force["leave_out"].get(project, []), template.titles.get(project, ""))
 
     yield '\n[weights]\n# Likelihood weights, by project or by a pattern such as "a.*".'
-    yield from ("#" + _setting(project, 1) for project in projects[:1])
+    if projects:
+        yield "#" + _toml_line(projects[0], 1)
 
     yield '\n# Parameters take start, lower, upper, phase and fixed. For one element, write [parameters."name[label]"].'
     yield f"# They also take a prior, as in {EXAMPLE},"
@@ -141,6 +158,7 @@ def _settings(assembly: Assembly) -> Iterator[str]:
     for name, parameter in template.parameters(problem.data, problem.controls).items():
         yield f"\n[parameters.{name}]" + (f"  # {parameter.about}" if parameter.about else "")
         rows = dict(zip(FIELDS, parameter.table, strict=False))
-        for key in ["fixed"] if np.isfinite(rows["fixed"]).all() or (rows["phase"] < 1).all() else FIELDS[:4]:
+        all_fixed = np.isfinite(rows["fixed"]).all() or (rows["phase"] < 1).all()
+        for key in ["fixed"] if all_fixed else FIELDS[:4]:
             if len(set(rows[key])) == 1 and np.isfinite(rows[key][0]):
-                yield "#" + _setting(key, float(rows[key][0]))
+                yield "#" + _toml_line(key, float(rows[key][0]))

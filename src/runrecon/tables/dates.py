@@ -26,13 +26,24 @@ _FORMS = [
 ]
 
 
-def _parts(cell: str) -> dict[str, str] | None:
-    match = next(filter(None, (form.fullmatch(cell.casefold()) for form in _FORMS)), None)
-    return match and {key: value for key, value in match.groupdict().items() if value}
+def _matched_groups(match: re.Match[str]) -> dict[str, str]:
+    return {key: value for key, value in match.groupdict().items() if value}
+
+
+def _date_parts(cell: str) -> dict[str, str]:
+    """Return the named groups of the first form of date that the cell has, or an empty dict if it has none.
+
+    The groups `first` and `second` are a day and a month whose order the cell does not show.
+    """
+    text = cell.casefold()
+    for form in _FORMS:
+        if match := form.fullmatch(text):
+            return _matched_groups(match)
+    return {}
 
 
 def looks_like_date(cell: str) -> bool:
-    return _parts(cell) is not None
+    return bool(_date_parts(cell))
 
 
 @dataclass(frozen=True)
@@ -40,6 +51,7 @@ class Calendar:
     """How one column's dates are read.
 
     Attributes:
+        day_first: In a date such as 5/7/2024, the day comes before the month.
         doubtful: Nothing in the column shows whether the day or the month is first.
         swapped: A spreadsheet has exchanged the day and the month wherever it could, and left the other dates as text.
     """
@@ -50,24 +62,30 @@ class Calendar:
 
     @classmethod
     def of(cls, cells: Iterable[str]) -> "Calendar":
-        dates = {cell: parts for cell in set(cells) if (parts := _parts(cell))}
+        """Return the calendar that a column's cells show."""
+        parsed = {cell: _date_parts(cell) for cell in set(cells)}
+        dates = {cell: parts for cell, parts in parsed.items() if parts}
         typed = {cell: parts for cell, parts in dates.items() if "first" in parts}
         pairs = [(int(parts["first"]), int(parts["second"])) for parts in typed.values()]
-        first, second = (any(pair[i] > 12 for pair in pairs) for i in (0, 1))
-        if first or second:
-            calendar = cls(day_first=first and not second)
+        firsts = {first for first, _ in pairs}
+        seconds = {second for _, second in pairs}
+        first_is_day = max(firsts, default=0) > 12
+        second_is_day = max(seconds, default=0) > 12
+        if first_is_day or second_is_day:
+            calendar = cls(day_first=first_is_day and not second_is_day)
             converted = dates.keys() - typed.keys()
             only_text_is_late = all(max(pair) > 12 for pair in pairs)
             return replace(calendar, swapped=only_text_is_late and calendar._closer_if_swapped(converted, typed))
         # With points the day is first by custom, unless that gives the same day of one month after another.
-        firsts, seconds = ({pair[i] for pair in pairs} for i in (0, 1))
         if typed and all("dot" in parts for parts in typed.values()) and len(seconds) <= max(len(firsts), 2):
             return cls(day_first=True)
         return cls(doubtful=any(a != b for a, b in pairs))
 
     def _closer_if_swapped(self, converted: Iterable[str], typed: Iterable[str]) -> bool:
+        """Return whether the column spans clearly fewer months if the converted dates exchange day and month."""
         try:
-            dates, others = ([self.read(cell, 2000) for cell in cells] for cells in (converted, typed))
+            dates = [self.read(cell, 2000) for cell in converted]
+            others = [self.read(cell, 2000) for cell in typed]
         except ValueError:
             return False
         if not dates or max(date.day for date in dates) > 12:
@@ -76,8 +94,8 @@ class Calendar:
         return len(months | {date.day for date in dates}) < len(months | {date.month for date in dates}) - 1
 
     def read(self, cell: str, year: int | None) -> datetime.date:
-        """`year` serves for a date that has none."""
-        parts = _parts(cell) or {}
+        """Return a cell's date, or raise ValueError. `year` serves for a date that has none."""
+        parts = _date_parts(cell)
         if self.swapped and "first" not in parts:
             raise ValueError(
                 f"{cell!r} seems to have its day and month exchanged, as a spreadsheet does to dates that are typed "
@@ -88,9 +106,14 @@ class Calendar:
         if "first" in parts:
             if self.doubtful:
                 raise ValueError(f"{cell!r} is ambiguous: the month may be first or second. Write dates as 2024-07-05.")
-            parts["day"], parts["month"] = (parts["first"], parts["second"])[:: 1 if self.day_first else -1]
+            if self.day_first:
+                parts["day"], parts["month"] = parts["first"], parts["second"]
+            else:
+                parts["month"], parts["day"] = parts["first"], parts["second"]
         if "year" in parts:
-            year = int(parts["year"]) + (len(parts["year"]) == 2) * (1900 if int(parts["year"]) > 68 else 2000)
+            year = int(parts["year"])
+            if len(parts["year"]) == 2:
+                year += 1900 if year > 68 else 2000
         elif parts and year is None:
             raise YearNeeded(f"{cell!r} has no year. Give one with --year.")
         try:
@@ -103,11 +126,11 @@ class Calendar:
 
 
 class YearNeeded(ValueError):
-    pass
+    """A date has no year, and none was given."""
 
 
 def second_of_day(cell: str) -> int:
-    """From 14:20, 2:20 PM, 1420, a whole hour, or the end of a date and time.
+    """Return the seconds since midnight of 14:20, 2:20 PM, 1420, a whole hour, or a date with a time.
 
     Excel keeps a time as a fraction of a day. Filled down past 24 hours it gains days, which the user does not see,
     and at midnight it is a bare date.
@@ -116,21 +139,24 @@ def second_of_day(cell: str) -> int:
     match = re.fullmatch(_CLOCK, text) or re.fullmatch(
         r"(?P<hour>[0-9]{1,2}?)(?P<minute>[0-9]{2})?\s*((?P<half>[ap])m)?", text
     )
-    parts = {key: value for key, value in match.groupdict().items() if value} if match else _parts(cell) or {}
-    hour, minute, half = (
-        int(parts.get("hour", 0 if "year" in parts else 99)),
-        int(parts.get("minute", 0)),
-        parts.get("half"),
-    )
-    if hour > (12 if half else 23 + (minute == 0)) or minute > 59 or re.fullmatch(r"\d+\.\d+", text):
+    parts = _matched_groups(match) if match else _date_parts(cell)
+    hour = int(parts.get("hour", 0))
+    minute = int(parts.get("minute", 0))
+    half = parts.get("half")  # The a of AM, or the p of PM
+    is_time = "hour" in parts or "year" in parts
+    latest_hour = 24 if minute == 0 else 23
+    if half:
+        latest_hour = 12
+    if not is_time or hour > latest_hour or minute > 59 or re.fullmatch(r"\d+\.\d+", text):
         raise ValueError(f"{cell[:40]!r} is not a time of day. Write it as 14:20.")
-    hour = hour % 12 + 12 * (half == "p") if half else hour
+    if half:
+        hour = hour % 12 + (12 if half == "p" else 0)
     return round(3600 * hour + 60 * minute + float(parts.get("seconds", 0))) % DAY
 
 
 def has_clock(cell: str) -> bool:
-    """Whether a date has a time of day after it."""
-    return "hour" in (_parts(cell) or {})
+    """Return whether a date has a time of day after it."""
+    return "hour" in _date_parts(cell)
 
 
 def clock_of(cells: Iterable[str]) -> Callable[[str], int]:
@@ -151,18 +177,18 @@ def clock_of(cells: Iterable[str]) -> Callable[[str], int]:
     width = 6 if any(len(text) == 6 for text in long) else 4
     if long:
         # Only one hour of the day loses its digits, so among many whole hours a 130 is a slip.
-        hours = max(short, default=0) <= 24 and len(short) > max(len(long), 6)
+        whole_hours = max(short, default=0) <= 24 and len(short) > max(len(long), 6)
     else:
-        hours = max(short, default=0) <= 24 or any(minute % 5 for minute in short)
+        whole_hours = max(short, default=0) <= 24 or any(minute % 5 for minute in short)
     off_the_hour = any(re.search(r"^\d+:(?!00)", cell) for cell in clocks)
 
     def read(cell: str) -> int:
         text = digits.get(cell)
         if text is None:
             return second_of_day(cell)
-        if hours and (len(text) > 2 or (off_the_hour and int(text))):
+        if whole_hours and (len(text) > 2 or (off_the_hour and int(text))):
             raise ValueError(f"{cell!r} is not written like the other times of its column. Write it as 14:20.")
-        padded = (f"{int(text):02}" if hours else text.zfill(width)).ljust(6, "0")
+        padded = (f"{int(text):02}" if whole_hours else text.zfill(width)).ljust(6, "0")
         if len(text) > width or padded > "240000" or max(padded[2], padded[4]) > "5":
             raise ValueError(f"{cell!r} is not a time of day. Write it as 14:20.")
         return second_of_day(f"{padded[:2]}:{padded[2:4]}:{padded[4:]}")
@@ -171,7 +197,7 @@ def clock_of(cells: Iterable[str]) -> Callable[[str], int]:
 
 
 def as_date(given: str | datetime.date, year: int, name: str) -> datetime.date:
-    """A date that the user gives as an option."""
+    """Return the date that the user gives for the option `name`. `year` serves if it has none."""
     try:
         return Calendar.of([str(given)]).read(str(given), year)
     except ValueError as error:

@@ -10,7 +10,7 @@ from runrecon.tables.sources import note_file
 
 
 def read_bytes(path: Path, what: str, most: int = limits.FILE_BYTES) -> bytes:
-    """The file's content. `what` says in messages which of the user's files is meant."""
+    """Return a file's content, of at most `most` bytes. `what` says in messages which of the user's files it is."""
     note_file(path)
     if path.is_dir():
         raise InputError(f"The {what} {path} is a folder. Give the path of a file.")
@@ -31,7 +31,7 @@ def read_bytes(path: Path, what: str, most: int = limits.FILE_BYTES) -> bytes:
 
 
 def decode(content: bytes, path: Path) -> str:
-    """Text as Windows programs save it: by its byte-order mark, else UTF-8, else Windows-1252."""
+    """Return the text as Windows programs save it: by its byte-order mark, else as UTF-8, else as Windows-1252."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

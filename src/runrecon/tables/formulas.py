@@ -8,6 +8,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from typing import Any
+from xml.etree.ElementTree import Element
 
 from runrecon.tables import limits
 
@@ -16,21 +17,21 @@ REMEDY = "Open the workbook in Excel, let it calculate (Ctrl+Alt+F9), and save i
 
 
 def marker(row: int, column: int) -> str:
-    """What stands for such a cell among a sheet's text."""
+    """Return the text that stands for an uncalculated formula among a sheet's cells."""
     from openpyxl.utils import get_column_letter
 
     return f"{MARK}{get_column_letter(column)}{row}"
 
 
 def uncalculated_fault(cell: str) -> str | None:
-    """What is wrong, if the cell is a `marker`."""
+    """Return the fault to report if the cell is a `marker`, and else None."""
     if cell.startswith(MARK):
         return f"cell {cell.removeprefix(MARK)} holds a formula that a spreadsheet has not calculated. {REMEDY}"
     return None
 
 
-def uncalculated(archive: zipfile.ZipFile, sheet: str) -> set[tuple[int, int]]:
-    """The row and column, from 1, of each such cell of a sheet."""
+def uncalculated_cells(archive: zipfile.ZipFile, sheet: str) -> set[tuple[int, int]]:
+    """Return the row and column, counted from 1, of each uncalculated formula in a sheet."""
     from openpyxl.utils import range_boundaries
     from openpyxl.xml.functions import fromstring
 
@@ -53,7 +54,8 @@ def uncalculated(archive: zipfile.ZipFile, sheet: str) -> set[tuple[int, int]]:
     pending |= "docProps/app.xml" in archive.namelist() and b"Apache POI" in archive.read("docProps/app.xml")
     found: set[tuple[int, int]] = set()
     for row, column, cell in _cells(archive, path):
-        if (formula := cell.find("{*}f")) is not None and not _has_result(cell, pending):
+        formula = cell.find("{*}f")
+        if formula is not None and not _has_result(cell, pending):
             found.add((row, column))
             if formula.get("t") == "array":  # Only its first cell holds the formula.
                 left, top, right, bottom = range_boundaries(formula.get("ref"))
@@ -62,7 +64,8 @@ def uncalculated(archive: zipfile.ZipFile, sheet: str) -> set[tuple[int, int]]:
     return found
 
 
-def _cells(archive: zipfile.ZipFile, path: str) -> Iterator[tuple[int, int, Any]]:
+def _cells(archive: zipfile.ZipFile, path: str) -> Iterator[tuple[int, int, Element]]:
+    """Yield the row, the column and the XML element of each cell of a sheet."""
     from defusedxml.ElementTree import iterparse
     from openpyxl.utils import coordinate_to_tuple
 
@@ -77,7 +80,8 @@ def _cells(archive: zipfile.ZipFile, path: str) -> Iterator[tuple[int, int, Any]
                 element.clear()
 
 
-def _has_result(cell: Any, pending: bool) -> bool:
+def _has_result(cell: Element, pending: bool) -> bool:
+    """Return whether a formula's cell holds its result. If a calculation is `pending`, a zero is a placeholder."""
     value = cell.findtext("{*}v")
     if value is None:
         return cell.find("{*}is") is not None

@@ -11,23 +11,27 @@ from pathlib import Path
 import pandas as pd
 
 from runrecon.errors import InputError, listing, refuse
-from runrecon.tables.delimited import text_grids
 from runrecon.tables.files import decode, read_bytes
 from runrecon.tables.formulas import MARK, uncalculated_fault
-from runrecon.tables.grid import Grid, Rows
-from runrecon.tables.numbers import bare, beyond_doubt, is_numeral
-from runrecon.tables.workbook import workbook_grids
+from runrecon.tables.grids import Grid, Rows, text_grids, workbook_grids
+from runrecon.tables.numbers import bare, is_numeral, unambiguous_text
 
 TableSource = str | os.PathLike[str] | pd.DataFrame
 R_MISSING = -(2**31)  # An older reticulate passes R's missing integer as this.
-SEARCHED = 60  # The column names are looked for in this many rows.
+HEADER_SEARCH_ROWS = 60  # The column names are looked for in this many rows.
 SUMMARY = re.compile(r"\b(totals?|sum|average|avg|mean|median|min|max|minimum|maximum)\b", re.IGNORECASE)
 _LEADING = re.compile(r"^(\u00ef\.\.|\u00ef\u00bb\u00bf|X\.U\.FEFF\.|#\s*)")
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """`above` and `rows` are what stands above and below the header. See `Grid` for `plain` and `ragged`."""
+    """A table's cells as text, split at the row that names the columns.
+
+    Attributes:
+        above: The rows above the header, by their number.
+        rows: The rows below it.
+        plain: As in `Grid`; likewise `source` and `ragged`.
+    """
 
     source: str
     sha256: str
@@ -40,6 +44,8 @@ class Sheet:
 
 @dataclass(frozen=True)
 class _Candidate:
+    """A grid with its first rows, the number of the likeliest header among them, and that row's known names."""
+
     grid: Grid
     top: Rows
     header: int
@@ -47,29 +53,31 @@ class _Candidate:
 
 
 def column_name(cell: str) -> str:
-    """R turns a byte-order mark into the start of the first name, and ADMB users put # before theirs."""
+    """Return the name in a header cell, less a leading # or what R makes of a byte-order mark."""
     return " ".join(_LEADING.sub("", bare(cell)).split())
 
 
 def read_sheet(data: TableSource, known: Callable[[str], bool], expected: str, most_rows: int | None = None) -> Sheet:
-    """Read the table whose header has the most `known` names. That settles the delimiter, the sheet and the row.
+    """Return the table whose header has the most `known` names. That settles the delimiter, the sheet and the row.
 
     Args:
         expected: Some of those names, for the message if none is found.
         most_rows: Read no farther than this. The caller refuses a sheet that is so long.
     """
     content, grids = _grids(data, known)
-    candidates, errors = [], []
+    candidates = []
+    errors = []
     for grid in grids:
         try:
-            top = dict(islice(grid.rows, SEARCHED))
+            top = dict(islice(grid.rows, HEADER_SEARCH_ROWS))
         except InputError as error:
             errors.append(error)
             continue
-        names = {cell: name for cell in set().union(*top.values()) if known(name := column_name(cell))}
+        names = {cell: column_name(cell) for cell in set().union(*top.values())}
+        names = {cell: name for cell, name in names.items() if known(name)}
         joined = _joined_header(top, names)
         top |= joined
-        scores = {number: _score(cells, names) for number, cells in top.items()}
+        scores = {number: _count_known_names(cells, names) for number, cells in top.items()}
         if top:
             row = max(scores, key=lambda number: (scores[number], number in joined))
             candidates.append(_Candidate(grid, top, row, scores[row]))
@@ -88,7 +96,8 @@ def read_sheet(data: TableSource, known: Callable[[str], bool], expected: str, m
     if len(rivals) > 1:
         raise InputError(f"Several sheets hold such a table. Give one of these as the path: {listing(sorted(rivals))}.")
 
-    grid, header = best.grid, [column_name(cell) for cell in best.top[best.header]]
+    grid = best.grid
+    header = [column_name(cell) for cell in best.top[best.header]]
     above = {number: cells for number, cells in best.top.items() if number < best.header}
     rows = {number: cells for number, cells in best.top.items() if number > best.header}
     rows.update(islice(grid.rows, most_rows))
@@ -96,8 +105,8 @@ def read_sheet(data: TableSource, known: Callable[[str], bool], expected: str, m
     return Sheet(grid.source, hashlib.sha256(content).hexdigest(), header, above, rows, grid.plain, grid.ragged)
 
 
-def _score(cells: list[str], names: dict[str, str]) -> int:
-    """Count a row's known names. A number such as 1.2 is one only if every number in its row is."""
+def _count_known_names(cells: list[str], names: dict[str, str]) -> int:
+    """Return how many known names a row has. A number such as 1.2 counts only if every number in its row does."""
     known = names.keys() & cells
     if any(map(is_numeral, known)) and any(is_numeral(cell) for cell in cells if cell not in names):
         known = {cell for cell in known if not is_numeral(cell)}
@@ -119,39 +128,42 @@ def _joined_header(top: Rows, names: dict[str, str]) -> Rows:
             first = next(place for place, cell in enumerate(upper) if cell)
             if not pairs[first][1]:
                 return {number: [below or above for above, below in pairs]}
-        if _score(upper, names) > 1:
+        if _count_known_names(upper, names) > 1:
             break
     return {}
 
 
 def _refuse_uncalculated(source: str, header: list[str], rows: Rows, known: Callable[[str], bool]) -> None:
-    """Such a cell could pass for a name, a remark or a mark. In a row of totals or an unused column it is harmless."""
+    """Refuse uncalculated formulas, which could pass for names, remarks or marks.
+
+    In a row of totals or an unused column they are harmless.
+    """
+    faults = [f"Among the column names, {fault}" for fault in map(uncalculated_fault, header) if fault]
     used = [place for place, name in enumerate(header) if known(name)]
-    faults = [f"Among the column names, {fault}" for name in header if (fault := uncalculated_fault(name))]
-    faults += [
-        f"Row {number}, column {header[place]}: {fault}"
-        for number, cells in rows.items()
-        if MARK in "".join(cells)
-        for place in used
-        if place < len(cells)
-        and (fault := uncalculated_fault(cells[place]))
-        and not SUMMARY.search(next(filter(None, cells)))
-    ]
-    refuse(source, faults[:1] if len(faults) < 2 else [f"{faults[0]} So it is with {len(faults) - 1:,} more cells."])
+    for number, cells in rows.items():
+        if MARK not in "".join(cells) or SUMMARY.search(next(filter(None, cells))):
+            continue
+        for place in used:
+            if place < len(cells) and (fault := uncalculated_fault(cells[place])):
+                faults.append(f"Row {number}, column {header[place]}: {fault}")
+    if len(faults) > 1:
+        faults = [f"{faults[0]} So it is with {len(faults) - 1:,} more cells."]
+    refuse(source, faults)
 
 
 def split_path(data: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """book.xlsx#2024 names a sheet."""
+    """Return the file's path, and the sheet if it is named as in book.xlsx#2024."""
     named = re.fullmatch(r"(.*\.xls[xm])#(.+)", os.fspath(data), re.IGNORECASE)
     return (Path(named[1]), named[2]) if named and not Path(data).exists() else (Path(data), None)
 
 
 def _grids(data: TableSource, known: Callable[[str], bool]) -> tuple[bytes, list[Grid]]:
+    """Return the bytes of a file or DataFrame, and each grid that they may be read as."""
     if isinstance(data, pd.DataFrame):
         named = data.index.name is not None and known(str(data.index.name)) and data.index.name not in data
         if data.select_dtypes("integer").eq(R_MISSING).any(axis=None):
             data = data.mask(data.isin([R_MISSING]))
-        text = data.to_csv(index=named, lineterminator="\n", float_format=beyond_doubt)
+        text = data.to_csv(index=named, lineterminator="\n", float_format=unambiguous_text)
         return text.encode(errors="replace"), text_grids("The DataFrame", text, first=0)[:1]
     if not isinstance(data, str | os.PathLike):
         raise InputError(f"The data must be a path or a pandas DataFrame, not {type(data).__name__}.")

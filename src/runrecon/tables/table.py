@@ -36,7 +36,7 @@ class BareTable:
         return self._unused(self.rows) if self._unused else {}
 
     def __getitem__(self, names: str | Sequence[str]) -> np.ndarray:
-        """One column as a vector, or a list of columns as a (row, column) matrix."""
+        """Return a copy of one column as a vector, or of a list of columns as a (row, column) matrix."""
         for name in as_names(names):
             if name not in self.columns:
                 raise InputError(f"{name} is not among the template's columns. {suggestion(name, self.columns)}")
@@ -45,7 +45,7 @@ class BareTable:
         return np.array([self.columns[name] for name in names]).reshape(len(names), len(self.rows)).T
 
     def matching(self, *patterns: str) -> list[str]:
-        """The names of the columns that match any of the patterns, such as "w.*"."""
+        """Return the names of the columns that match any of the patterns, such as "w.*"."""
         return [name for name in self.columns if any_of(*patterns).fullmatch(name)]
 
     def refuse(self, where: ArrayLike, column: str, reason: str) -> None:
@@ -55,5 +55,6 @@ class BareTable:
 
     def note(self, where: ArrayLike, column: str, remark: str) -> None:
         """Tell the user "<column> in <rows> is <remark>", for the rows where `where` is true."""
-        if rows := [self.rows[row] for row in np.flatnonzero(where)]:
+        rows = [self.rows[row] for row in np.flatnonzero(where)]
+        if rows:
             self.notices.append(f"{column} in {'' if self.index else 'row '}{listing(rows)} is {remark}.")

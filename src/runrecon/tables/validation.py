@@ -9,16 +9,16 @@ import numpy as np
 
 from runrecon.errors import InputError, listing, refuse
 from runrecon.tables import limits
+from runrecon.tables.body import Body, find_body, row_label, with_row_names
 from runrecon.tables.columns import Columns, Header, any_of, as_names, folded, match_header
-from runrecon.tables.framing import Body, find_body, row_label, with_row_names
 from runrecon.tables.numbers import Notation, bare, find_notation, is_blank, is_numeral
-from runrecon.tables.reading import Sheet, TableSource, read_sheet
+from runrecon.tables.reading import SUMMARY, Sheet, TableSource, read_sheet
 from runrecon.tables.table import BareTable
 
 
 @dataclass(frozen=True)
-class Reading:
-    """A table and how it was come by. Its `faults` are yet to be raised; it holds only the rows without any."""
+class ExaminedTable:
+    """A table with its file's hash and header. It holds only the sound rows, and its `faults` are yet to be raised."""
 
     table: BareTable
     sha256: str
@@ -26,14 +26,20 @@ class Reading:
 
 
 def read_table(data: TableSource | Sheet, declared: Sequence[Columns], index: str | None) -> BareTable:
-    """The numbers, in the order of the `index` column if there is one."""
+    """Return the validated table, sorted by the `index` column if there is one. Raise all of its faults together."""
     table = examine(data, declared, index).table
     refuse(table.source, table.faults)
     return table
 
 
-def examine(data: TableSource | Sheet, declared: Sequence[Columns], index: str | None, made: bool = False) -> Reading:
-    """A table is `made` from a file of another kind, which has no row numbers and writes zero for no value."""
+def examine(
+    data: TableSource | Sheet, declared: Sequence[Columns], index: str | None, made: bool = False
+) -> ExaminedTable:
+    """Return the table with the faults of its rows gathered. Those of its header are raised at once.
+
+    Args:
+        made: The table was made from a file of another kind, which has no row numbers and writes zero for no value.
+    """
     if index and not any(rule.names == index for rule in declared):
         declared = [Columns(index, "one row for each", maximum=1e9, whole=True, blank="refused"), *declared]
     names = [name for rule in declared for name in as_names(rule.names)]
@@ -55,17 +61,16 @@ def examine(data: TableSource | Sheet, declared: Sequence[Columns], index: str |
         raise InputError(f"{sheet.source} is over the limit of {limits.YEARS:,} rows. Give one row for each {index}.")
     if sum(bool(header.rules[name].pattern) for name in header.positions) > limits.PROJECTS:
         raise InputError(f"{sheet.source} is over the limit of {limits.PROJECTS} projects. Remove or pool some.")
-    return Reading(_table(sheet, header, body, index, made), sheet.sha256, header)
+    return ExaminedTable(_build_table(sheet, header, body, index, made), sheet.sha256, header)
 
 
-def _table(sheet: Sheet, header: Header, body: Body, index: str | None, made: bool) -> BareTable:
+def _build_table(sheet: Sheet, header: Header, body: Body, index: str | None, made: bool) -> BareTable:
     texts = {name: [cells[place] for cells in body.rows.values()] for name, place in header.positions.items()}
     places = [f"Row {number}" for number in body.rows]
     if index in texts:
-        places = [
-            place if not cell else f"{index} {cell}" if made else f"{place} ({index} {cell[:20]})"
-            for place, cell in zip(places, texts[index], strict=True)
-        ]
+        for row, cell in enumerate(texts[index]):
+            if cell:
+                places[row] = f"{index} {cell}" if made else f"{places[row]} ({index} {cell[:20]})"
         texts[index] = [row_label(cell) for cell in texts[index]]
     found = read_numbers(texts, header.rules, sheet.plain)
     columns = {name: np.full(len(places), np.nan) for name in header.rules} | found.columns
@@ -75,7 +80,7 @@ def _table(sheet: Sheet, header: Header, body: Body, index: str | None, made: bo
         *header.faults,
         *body.faults,
         *(f"{places[row]}, column {name}: {fault}" for (row, name), fault in sorted(cell_faults.items())),
-        *_repeats(labels, list(body.rows), index),
+        *_repeated_labels(labels, list(body.rows), index),
     ]
     if header.faults:
         refuse(sheet.source, faults)
@@ -107,11 +112,11 @@ class _UnusedCells:
         places = {name: self.sheet.header.index(name) for name in self.header.unused}
         texts = {name: [cells[place] for cells in self.body.rows.values()] for name, place in places.items()}
         chosen = [self.positions[row] for row in rows]
-        return {name: values[chosen] for name, values in any_numbers(texts, self.sheet.plain).items()}
+        return {name: values[chosen] for name, values in numbers_or_nan(texts, self.sheet.plain).items()}
 
 
-def any_numbers(texts: Mapping[str, Sequence[str]], plain: bool) -> dict[str, np.ndarray]:
-    """Return columns of which nothing is known, with NaN for whatever is not a number, and 25 for 25%."""
+def numbers_or_nan(texts: Mapping[str, Sequence[str]], plain: bool) -> dict[str, np.ndarray]:
+    """Return undeclared columns as numbers, with NaN for whatever is not one, and 25 for 25%."""
     texts = {name: [cell.removesuffix("%").rstrip() for cell in cells] for name, cells in texts.items()}
     rule = Columns([], "", minimum=None)
     as_counts = read_numbers(texts, dict.fromkeys(texts, replace(rule, count=True)), plain).columns
@@ -120,23 +125,28 @@ def any_numbers(texts: Mapping[str, Sequence[str]], plain: bool) -> dict[str, np
 
 
 @dataclass(frozen=True)
-class Numbers:
+class ParsedNumbers:
     columns: dict[str, np.ndarray]
     faults: dict[tuple[int, str], str]  # By row position and column
     notices: list[str]
 
 
-def read_numbers(texts: Mapping[str, Sequence[str]], rules: Mapping[str, Columns], plain: bool) -> Numbers:
-    """Columns of text as numbers, with NaN for a blank or a fault."""
+def read_numbers(texts: Mapping[str, Sequence[str]], rules: Mapping[str, Columns], plain: bool) -> ParsedNumbers:
+    """Return columns of text as numbers, with NaN for a blank or a fault. See `Grid` for `plain`."""
     counts = {name: rules[name].count or rules[name].whole for name in texts}
     usual = find_notation([(cells, counts[name]) for name, cells in texts.items()], plain)
-    result, marked, with_commas = Numbers({}, {}, []), dict[str, None](), []
+    result = ParsedNumbers({}, {}, [])
+    marked: dict[str, None] = {}
+    with_commas = []
     for name, cells in texts.items():
-        distinct, values, faults = list(dict.fromkeys(cells)), {}, {}
-        notation, per_percent = usual.for_column(distinct, counts[name]), _per_percent(distinct, rules[name])
+        distinct = list(dict.fromkeys(cells))
+        notation = usual.for_column(distinct, counts[name])
+        per_percent = _per_percent(distinct, rules[name])
+        values = {}
+        faults = {}
         for cell in distinct:
             try:
-                values[cell] = _number(cell, rules[name], notation, per_percent)
+                values[cell] = _checked_number(cell, rules[name], notation, per_percent)
             except ValueError as error:
                 faults[cell] = str(error)
             if not cell.isdecimal() and cell[:1].isdigit() and len(bare(cell)) < len(cell) and is_numeral(cell):
@@ -167,7 +177,8 @@ def _per_percent(cells: Sequence[str], rule: Columns) -> float | None:
     return None
 
 
-def _number(cell: str, rule: Columns, notation: Notation, per_percent: float | None) -> float:
+def _checked_number(cell: str, rule: Columns, notation: Notation, per_percent: float | None) -> float:
+    """Return a cell's number, or raise ValueError if it breaks its column's rule."""
     value = notation.read(cell.removesuffix("%").rstrip()) / per_percent if per_percent else notation.read(cell)
     if math.isnan(value):
         if rule.blank == "refused":
@@ -184,6 +195,7 @@ def _number(cell: str, rule: Columns, notation: Notation, per_percent: float | N
 def _unmet_needs(
     columns: dict[str, np.ndarray], header: Header, faulty: Mapping[tuple[int, str], str]
 ) -> dict[tuple[int, str], str]:
+    """Return a fault, by row position and column, for each positive value whose `needs` are not positive too."""
     unmet = defaultdict(list)
     for name, rule in header.rules.items():
         for other in as_names(rule.needs):
@@ -197,7 +209,8 @@ def _unmet_needs(
     }
 
 
-def _repeats(labels: np.ndarray, numbers: list[int], index: str | None) -> list[str]:
+def _repeated_labels(labels: np.ndarray, numbers: list[int], index: str | None) -> list[str]:
+    """Return a fault for each year, or other label, that is in more than one row."""
     rows_of = defaultdict(list)
     for label, number in zip(labels, numbers, strict=True):
         if not np.isnan(label):
@@ -210,11 +223,33 @@ def _repeats(labels: np.ndarray, numbers: list[int], index: str | None) -> list[
 
 
 def _settle_blanks_and_zeros(table: BareTable, name: str, rule: Columns, made: bool) -> None:
+    """Apply the rule's `blank` and `zero` to a column in place, with a notice."""
     values = table.columns[name]
-    blanks, zeros = np.isnan(values), values == 0
+    blanks = np.isnan(values)
+    zeros = values == 0
     if rule.blank == "zero":
         table.note(blanks, name, "blank, and counted as zero")
         values[blanks] = 0.0
     if rule.zero == "missing":
-        table.note(zeros & (not made), name, "zero, and treated as missing")
+        if not made:
+            table.note(zeros, name, "zero, and treated as missing")
         values[zeros] = np.nan
+
+
+def read_undeclared(data: TableSource) -> dict[str, np.ndarray]:
+    """Return each named column of a table that has no declarations yet, with NaN for whatever is not a number.
+
+    The header is the row with the most names.
+    """
+    sheet = read_sheet(data, lambda name: not is_blank(name) and not is_numeral(name), "such as Year")
+    rows = [
+        cells
+        for cells in sheet.rows.values()
+        if any(map(is_numeral, cells)) and not SUMMARY.search(next(filter(None, cells)))
+    ]
+    texts = {
+        name: [cells[place] if place < len(cells) else "" for cells in rows]
+        for place, name in enumerate(with_row_names(sheet))
+        if name
+    }
+    return numbers_or_nan(texts, sheet.plain)

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from runrecon import bundled
 
 
 def published(path: str, index: str) -> pd.DataFrame:
-    """A published table from the bundled data."""
+    """Return a published table from the bundled data."""
     return pd.read_csv(bundled.DATA / path, index_col=index)
 
 
@@ -23,8 +23,8 @@ class Findings:
     notes: Iterable[str]
 
 
-def compare(check: str, theirs: pd.Series, ours: pd.Series, limit: Any, relative: bool = False) -> pd.DataFrame:
-    """One row for each published value. A value that we lack is a miss.
+def compare(check: str, theirs: pd.Series, ours: pd.Series, limit: ArrayLike, relative: bool = False) -> pd.DataFrame:
+    """Return a row of `Verification.checks` for each published value. A value that we lack is a miss.
 
     Args:
         limit: The largest difference allowed: one number, or one for each value.
@@ -36,17 +36,28 @@ def compare(check: str, theirs: pd.Series, ours: pd.Series, limit: Any, relative
 
 
 def at_most(check: str, item: str, value: float, limit: float, relative: bool = False) -> pd.DataFrame:
-    """A figure of ours that has a limit, but no published counterpart."""
+    """Return the row for a figure of ours that has a limit, but no published counterpart."""
     return _rows(check, [item], [np.nan], [value], [value], limit, relative)
 
 
 def known(rows: pd.DataFrame, item: str, expected: float, within: float) -> pd.DataFrame:
-    """Mark a documented disagreement. It stays a miss unless ours is what an independent fit also finds."""
+    """Return the rows with a documented disagreement marked as "known".
+
+    It stays a miss unless ours is `within` so much of `expected`, which is what an independent fit finds.
+    """
     confirmed = (rows["item"] == item) & (rows["outcome"] == "MISS") & ((rows["ours"] - expected).abs() <= within)
     return rows.assign(outcome=rows["outcome"].mask(confirmed, "known"))
 
 
-def _rows(check: str, items: Any, theirs: Any, ours: Any, difference: Any, limit: Any, relative: bool) -> pd.DataFrame:
+def _rows(
+    check: str,
+    items: Iterable[object],
+    theirs: ArrayLike,
+    ours: ArrayLike,
+    difference: ArrayLike,
+    limit: ArrayLike,
+    relative: bool,
+) -> pd.DataFrame:
     rows = pd.DataFrame(
         {
             "check": check,

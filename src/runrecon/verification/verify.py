@@ -37,10 +37,11 @@ class Verification:
 
     @property
     def passed(self) -> bool:
+        """Whether no value is a miss."""
         return bool((self.checks["outcome"] != "MISS").all())
 
     def summary(self, every_row: bool = False) -> str:
-        """For each check, the value nearest its limit and every one beyond it; or every value."""
+        """Return a table of each check's value nearest its limit and all those beyond it, or of `every_row`."""
         parts = []
         for model, notes in self.notes.items():
             rows = []
@@ -49,15 +50,8 @@ class Verification:
                 shown = values[every_row | (values["outcome"] != "ok") | (values.index == worst)]
                 name = str(check) if every_row or len(values) == 1 else f"{check} ({len(values)})"
                 rows += [[name, *_cells(row)] for _, row in shown.iterrows()]
-            header = [
-                "check",
-                "item" if every_row else "worst item",
-                "published",
-                "ours",
-                "difference",
-                "limit",
-                "",
-            ]
+            item = "item" if every_row else "worst item"
+            header = ["check", item, "published", "ours", "difference", "limit", ""]
             parts += [
                 f"{model}\n{aligned(header, rows, left=2)}",
                 "\n".join(wrapped(f"* {note}") for note in notes),
@@ -90,16 +84,20 @@ class Verification:
 
 
 def _cells(row: pd.Series) -> list[str]:
-    """Values get one digit more than it takes to see the limit."""
+    """Return a row of `checks` as text. Its values get one digit more than it takes to see the limit."""
     limit = row["limit"] * (abs(row["published"]) if row["relative"] else 1)
-    digits = 0 if limit >= 10 else 1 - math.floor(math.log10(limit)) if limit > 0 else 0
-    alone = pd.isna(row["published"])
-    values = ["-" if alone or pd.isna(x) else f"{x:,.{digits}f}" for x in (row["published"], row["ours"])]
-    gaps = [
-        "-" if pd.isna(x) else f"{100 * x:.3g}%" if row["relative"] else number(float(f"{x:.3g}"))
-        for x in (row["difference"], row["limit"])
-    ]
-    return [row["item"], *values, *gaps, row["outcome"]]
+    digits = 1 - math.floor(math.log10(limit)) if 0 < limit < 10 else 0
+
+    def value(x: float) -> str:
+        return "-" if pd.isna(row["published"]) or pd.isna(x) else f"{x:,.{digits}f}"
+
+    def gap(x: float) -> str:
+        if pd.isna(x):
+            return "-"
+        return f"{100 * x:.3g}%" if row["relative"] else number(float(f"{x:.3g}"))
+
+    values = [value(row["published"]), value(row["ours"])]
+    return [row["item"], *values, gap(row["difference"]), gap(row["limit"]), row["outcome"]]
 
 
 @noting_sources
@@ -111,12 +109,16 @@ def verify(model: str | None = None, data: TableSource | None = None, *, device:
         data: Your own copy of that model's data, in place of the bundled one. For "brood", the age compositions.
         device: "cpu" or "gpu".
     """
-    templates, suites = bundled.scripts(bundled.TEMPLATES), bundled.scripts(bundled.VERIFICATION)
+    templates = bundled.scripts(bundled.TEMPLATES)
+    suites = bundled.scripts(bundled.VERIFICATION)
     if model is None and data is not None:
         raise InputError(f"Name the model that the data belong to. {suggestion('', suites)}")
     if model is not None and model not in suites:
         raise InputError(f"There are no published tables for {model}. {suggestion(model, suites)}")
-    tables, notes, fits = [], {}, dict[str, Fit]()
+    tables = []
+    notes = {}
+    fits: dict[str, Fit] = {}
+    # The templates go first, since the other methods use their fits.
     for name in [model] if model else sorted(suites, key=lambda name: name not in templates):
         suite = run_script(read_script(suites[name]))
         if name in templates:
@@ -128,7 +130,8 @@ def verify(model: str | None = None, data: TableSource | None = None, *, device:
             notes[name] = [*findings.notes, *result.notices, *result.warnings]
         else:
             findings = suite.check(fits.get(suite.MODEL) or fit(suite.MODEL, device=device), data)
-            checks, notes[name] = list(findings.checks), list(findings.notes)
+            checks = list(findings.checks)
+            notes[name] = list(findings.notes)
         tables.append(pd.concat(checks).assign(model=name))
     table = pd.concat(tables, ignore_index=True)
     return Verification(table[["model", *table.columns[:-1]]], notes)

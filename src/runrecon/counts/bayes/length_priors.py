@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from runrecon.counts.bayes.running import draw, moments
-from runrecon.counts.samples import read_samples
+from runrecon.counts.bayes.posterior_draws import moments, sample_posterior
+from runrecon.counts.carcasses import read_samples
 from runrecon.errors import InputError, listing
 from runrecon.sampling.diagnostics import Sampled
 from runrecon.sampling.nuts import Sampler, numpyro
@@ -17,7 +17,7 @@ from runrecon.tables.layout import frame_text
 from runrecon.tables.reading import TableSource
 from runrecon.tables.sources import noting_sources
 
-SHORTEST = 200
+SHORTEST = 200  # mm
 GROUP = ["river", "species", "sex"]
 
 
@@ -44,12 +44,14 @@ def length_priors(carcasses: TableSource, *, year: int | None = None, sampler: S
     Args:
         carcasses: A row for each fish: `river`, `species`, `sex`, `year`, `length`.
     """
-    sample, dist = numpyro().sample, numpyro().distributions
+    sample = numpyro().sample
+    dist = numpyro().distributions
     records, warnings = read_samples(carcasses, None, for_lengths=True)
     fish = records.frame[records.frame["sex"].notna() & (records.frame["length"] >= SHORTEST)]
     cells: Any = fish.groupby([*GROUP, "year"])["length"].agg(["size", "mean", "var"]).unstack("year")
-    if fish.empty or (thin := ~(cells["var"].max(axis=1) > 0)).any():
-        lacking = "any group" if fish.empty else listing(" ".join(group) for group in cells.index[thin])
+    thin = [] if fish.empty else [" ".join(group) for group in cells.index[~(cells["var"].max(axis=1) > 0)]]
+    if fish.empty or thin:
+        lacking = listing(thin) or "any group"
         raise InputError(
             f"{records.source} has too few sexed fish of {SHORTEST} mm or more for {lacking}. Add some, or remove it."
         )
@@ -57,15 +59,19 @@ def length_priors(carcasses: TableSource, *, year: int | None = None, sampler: S
     n, mean, variance = (
         cells[name].reindex(columns=sorted({*cells[name].columns, year})).fillna(0) for name in ("size", "mean", "var")
     )
-    target, (n, mean) = list(n.columns).index(year), (n.to_numpy(), mean.to_numpy())
-    seen, freedom = n > 0, np.maximum(n - 1, 0)
+    target = list(n.columns).index(year)
+    n = n.to_numpy()  # (group, year), as are the next three
+    mean = mean.to_numpy()
+    seen = n > 0
+    freedom = np.maximum(n - 1, 0)
     squares = (freedom * variance.to_numpy()).sum(axis=1)
 
     def model() -> None:
         """The yearly means are integrated out, so each year enters by its mean and its sum of squares."""
         with numpyro().plate("group", len(cells)):
             overall = sample("overall", dist.Normal(500, 100))
-            between, spread = sample("between", dist.Uniform(0, 100)), sample("spread", dist.Uniform(0, 500))
+            between = sample("between", dist.Uniform(0, 100))
+            spread = sample("spread", dist.Uniform(0, 500))
             noise = sample("noise", dist.Normal())
         sd = jnp.sqrt(between[:, None] ** 2 + spread[:, None] ** 2 / np.maximum(n, 1))
         sample("means", dist.Normal(overall[:, None], sd).mask(seen), obs=mean)
@@ -81,7 +87,7 @@ def length_priors(carcasses: TableSource, *, year: int | None = None, sampler: S
     }
     starts["spread"] = np.minimum(np.sqrt(squares / freedom.sum(axis=1)), 450)
     groups = [" ".join(group) for group in cells.index]
-    found = draw(
+    found = sample_posterior(
         model, starts, {name: [groups] for name in ("mean", "spread", "overall", "between")}, sampler or Sampler()
     )
     table = cells.index.to_frame(index=False).assign(year=year, fish=n[:, target].astype(int))

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import optimize
 
-from runrecon.counts.bayes.running import draw, moments
-from runrecon.counts.daily import by_day, open_daily, read_days
+from runrecon.counts.bayes.posterior_draws import moments, sample_posterior
+from runrecon.counts.daily_tables import daily_net_counts, open_daily, read_days
 from runrecon.counts.fields import SPECIES
-from runrecon.counts.labels import cells, column, label_fields
+from runrecon.counts.labels import filled_cells, find_column, label_fields
 from runrecon.counts.tallies import species_columns, unlisted_as_zero
 from runrecon.errors import InputError, listing, suggestion
 from runrecon.sampling.diagnostics import Sampled
@@ -41,7 +41,10 @@ class SpeciesPriors(Sampled):
 
 
 def day_of_year(dates: pd.Series, leap_days: bool) -> pd.Series:
-    return dates.dt.day_of_year - (dates.dt.is_leap_year & (dates.dt.month > 2) & (not leap_days))
+    """Return each date's day of the year. Without `leap_days`, a date has the same one in every year."""
+    if leap_days:
+        return dates.dt.day_of_year
+    return dates.dt.day_of_year - (dates.dt.is_leap_year & (dates.dt.month > 2))
 
 
 @noting_sources
@@ -57,10 +60,12 @@ def species_priors(
         rivers: By name, each river's daily counts: `date` (or `day` and `year`), `chinook`, `chum`.
         withhold: By river, years whose counts are not used. They are predicted from the other years and rivers.
     """
-    sample, dist = numpyro().sample, numpyro().distributions
-    days, years, notices = _read(rivers, withhold or {})
-    names, shape = [name.casefold() for name in rivers], (len(years), len(rivers))
-    year, river = np.searchsorted(years, days["year"]), days["river"].to_numpy()
+    sample = numpyro().sample
+    dist = numpyro().distributions
+    days, years, notices = _read_rivers(rivers, withhold or {})
+    names = [name.casefold() for name in rivers]
+    year = np.searchsorted(years, days["year"])
+    river = days["river"].to_numpy()
     x, chinook, total = (days[name].to_numpy(float) for name in ("x", "chinook", "total"))
 
     def model() -> None:
@@ -76,33 +81,29 @@ def species_priors(
         logit = lines[0][year, river] + lines[1][year, river] * x
         numpyro().factor("counts", chinook * logit - total * jnp.logaddexp(0, logit))
 
-    rough = np.array(
-        [
-            [
-                _rough_line(x[own], chinook[own], total[own])
-                for j in range(shape[1])
-                for own in [(year == i) & (river == j)]
-            ]
-            for i in range(shape[0])
-        ]
-    )
-    starts: dict[str, Any] = {}
+    rough = np.empty((len(years), len(names), 2))
+    for i, j in np.ndindex(len(years), len(names)):
+        own = (year == i) & (river == j)
+        rough[i, j] = _starting_line(x[own], chinook[own], total[own])
+    starts: dict[str, np.ndarray] = {}
+    sites: dict[str, list[Sequence[str | int]]] = {}
     for i, (name, spread) in enumerate({"intercept": 1.0, "slope": 0.05}.items()):
-        starts |= {
-            name: rough[..., i],
-            f"{name}_mean": rough[..., i].mean(axis=0),
-            f"{name}_spread": np.full(shape[1], spread),
-        }
-        starts |= {f"{name}_root": np.eye(shape[1])} if len(names) > 1 else {}
-    sites = {name: [years, names][name.count("_") :] for name in starts if not name.endswith("root")}
-    found = draw(model, starts, sites, sampler or Sampler())
+        starts[name] = rough[..., i]
+        starts[f"{name}_mean"] = rough[..., i].mean(axis=0)
+        starts[f"{name}_spread"] = np.full(len(names), spread)
+        if len(names) > 1:
+            starts[f"{name}_root"] = np.eye(len(names))
+        sites |= {name: [years, names], f"{name}_mean": [names], f"{name}_spread": [names]}
+    found = sample_posterior(model, starts, sites, sampler or Sampler())
     table = pd.DataFrame({"river": np.tile(names, len(years)), "year": np.repeat(years, len(names))})
     table = pd.concat([table, *(moments(found.values[name], name) for name in ("intercept", "slope"))], axis=1)
     return SpeciesPriors(logistic=table, notices=notices, **found.verdict)
 
 
-def _rough_line(x: np.ndarray, chinook: np.ndarray, total: np.ndarray) -> np.ndarray:
-    """A start: one year's own fit, held to a usual curve where it has few fish."""
+def _starting_line(
+    x: Float[np.ndarray, " day"], chinook: Float[np.ndarray, " day"], total: Float[np.ndarray, " day"]
+) -> Float[np.ndarray, "2"]:
+    """Return one year's own intercept and slope, penalized toward a usual curve in case it has few fish."""
 
     def objective(line: np.ndarray) -> float:
         logit = line[0] + line[1] / 10 * x
@@ -112,24 +113,33 @@ def _rough_line(x: np.ndarray, chinook: np.ndarray, total: np.ndarray) -> np.nda
 
 
 def _has_rivers(sheet: Sheet) -> bool:
-    """With only one, its name need not be the one that the user gives the file."""
+    """Return whether the sheet has several rivers or sites. A lone one need not have the name that the user gave."""
     return any(
-        len(set(cells(sheet, item.aliases[0]))) > 1 for item in label_fields(sheet) if item.name in ("river", "site")
+        len(set(filled_cells(sheet, item.aliases[0]))) > 1
+        for item in label_fields(sheet)
+        if item.name in ("river", "site")
     )
 
 
-def _read(
+def _read_rivers(
     rivers: Mapping[str, TableSource], withhold: Mapping[str, Sequence[int]]
 ) -> tuple[pd.DataFrame, list[int], list[str]]:
-    tables, notices = dict[str, pd.DataFrame](), list[str]()
+    """Return the days with fish, the years that all rivers share, and notices.
+
+    A day has its `year`, its `river` by position, its date as `x`, and its counts of `chinook` and in `total`.
+    """
+    tables: dict[str, pd.DataFrame] = {}
+    notices: list[str] = []
     for name, source in rivers.items():
-        sheet, counts = open_daily(source, None), {}
-        if lacking := [kind for kind in SPECIES if kind not in species_columns(sheet) and not column(sheet, "species")]:
+        sheet = open_daily(source, None)
+        lacking = [kind for kind in SPECIES if kind not in species_columns(sheet)]
+        if lacking and not find_column(sheet, "species"):
             raise InputError(f"{sheet.source}: The column {lacking[0]} (daily counts) is missing. Add it to the table.")
+        counts = {}
         for kind in SPECIES:
             records = read_days(sheet, [], None, kind, name if _has_rivers(sheet) else None, marks=False)
             notices += unlisted_as_zero(records) + [text for text in records.notices if text != records.unused_notice]
-            counts[kind] = by_day(records).sum(axis=1, skipna=False)
+            counts[kind] = daily_net_counts(records).sum(axis=1, skipna=False)
         table = pd.DataFrame(counts).dropna().reset_index()
         fish = table[list(SPECIES)].clip(lower=0)
         columns = {

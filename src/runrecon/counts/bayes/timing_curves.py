@@ -1,36 +1,46 @@
 """Hierarchical run timing (equations 47 to 54, Appendix C)."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from runrecon.counts.bayes.running import Draws, draw
+from runrecon.counts.bayes.posterior_draws import Draws, sample_posterior
 from runrecon.sampling.nuts import Sampler, numpyro
 
-NARROWEST = 0.16
+NARROWEST = 0.16  # The lower bound of a curve's width
+
+DayNumbers = Float[np.ndarray, " day"]
+# A column with a value for each curve, such as each year's or each draw's
+PerCurve = Float[Array | np.ndarray, "curve 1"]
 
 
 class Curve(NamedTuple):
-    """`shape` is 1 at day `peak`. `width` gives a starting width from the peak day and the run's SD in days."""
+    """A family of run-timing curves.
 
-    shape: Callable[[Any, Any, Any], Array]
-    width: Callable[[Any, Any], Any]
+    Attributes:
+        shape: The function of the day, the peak day and the width. It is 1 at the peak day.
+        width: The function that gives a starting width from the peak day and the run's SD in days.
+    """
+
+    shape: Callable[[DayNumbers, PerCurve, PerCurve], Float[Array, "curve day"]]
+    width: Callable[[float, float], float]
 
 
-def _lognormal(day: Any, peak: Any, width: Any) -> Array:
+def _lognormal(day: DayNumbers, peak: PerCurve, width: PerCurve) -> Float[Array, "curve day"]:
     return jnp.exp(-0.5 * ((jnp.log(day) - jnp.log(peak)) / width) ** 2)
 
 
-def _extreme_value(day: Any, peak: Any, width: Any) -> Array:
+def _extreme_value(day: DayNumbers, peak: PerCurve, width: PerCurve) -> Float[Array, "curve day"]:
     z = jnp.maximum((day - peak) / width, -30)
     return jnp.exp(1 - z - jnp.exp(-z))
 
 
-def _log_logistic(day: Any, peak: Any, width: Any) -> Array:
-    """Equation 50 times 4 peak / width, so that its amplitude is a height like the others', under the same prior."""
+def _log_logistic(day: DayNumbers, peak: PerCurve, width: PerCurve) -> Float[Array, "curve day"]:
+    """Return equation 50 times 4 peak / width, so that its amplitude is a height, with the others' prior."""
     z = jnp.log(day) - jnp.log(peak)
     return 4 * jnp.exp((width - 1) * z - 2 * jnp.logaddexp(0, width * z))
 
@@ -43,17 +53,22 @@ CURVES = {
 
 
 def sample_timing(
-    rivers: Sequence[np.ndarray], years: Sequence[int], curve: Curve, amplitude_sd: float, sampler: Sampler
+    rivers: Sequence[Float[np.ndarray, "year day"]],
+    years: Sequence[int],
+    curve: Curve,
+    amplitude_sd: float,
+    sampler: Sampler,
 ) -> Draws:
-    """Each river's responses have the axes (year, day), with NaN where there is none.
+    """Return the posterior of the curves, given one or two rivers' responses with NaN where there is none.
 
     The first river's sites are `amplitude`, `peak`, `width` and `error`. A second river's end in `_other`, and its
     peaks are the first's plus a yearly offset.
     """
-    sample, dist = numpyro().sample, numpyro().distributions
+    sample = numpyro().sample
+    dist = numpyro().distributions
     suffixes = ["", "_other"][: len(rivers)]
 
-    def hierarchical(name: str, guess: float, least: float) -> Array:
+    def hierarchical(name: str, guess: float, least: float) -> Float[Array, " year"]:
         mean = sample(f"{name}_mean", dist.TruncatedNormal(guess, 1000**0.5, low=least))
         spread = sample(f"{name}_spread", dist.Uniform(0, 100))
         return sample(name, dist.TruncatedNormal(mean, spread, low=least).expand([len(years)]))
@@ -62,7 +77,8 @@ def sample_timing(
         peak = hierarchical("peak", 25.0, 0.0)
         for suffix, y in zip(suffixes, rivers, strict=True):
             if suffix:
-                mean, spread = sample("offset_mean", dist.Normal(0, 10)), sample("offset_spread", dist.Uniform(0, 100))
+                mean = sample("offset_mean", dist.Normal(0, 10))
+                spread = sample("offset_spread", dist.Uniform(0, 100))
                 offset = mean + spread * sample("offset_z", dist.Normal().expand([len(years)]))
                 peak = numpyro().deterministic("peak_other", jnp.maximum(peak + offset, 0.1))
             width = hierarchical(f"width{suffix}", 0.5, NARROWEST)
@@ -73,12 +89,10 @@ def sample_timing(
             squares = jnp.sum(seen * (np.nan_to_num(y) - trend) ** 2, axis=1)
             numpyro().factor(f"counts{suffix}", -seen.sum(axis=1) * jnp.log(error) - squares / (2 * error**2))
 
-    starts: dict[str, Any] = {}
+    starts: dict[str, float | np.ndarray] = {}
     for suffix, y in zip(suffixes, rivers, strict=True):
-        day, weight = (
-            np.arange(1, y.shape[1] + 1),
-            np.maximum(np.nansum(y, axis=0) / np.maximum(np.isfinite(y).sum(axis=0), 1), 1e-9),
-        )
+        day = np.arange(1, y.shape[1] + 1)
+        weight = np.maximum(np.nansum(y, axis=0) / np.maximum(np.isfinite(y).sum(axis=0), 1), 1e-9)
         peak = np.average(day, weights=weight**2)
         width = max(curve.width(peak, np.sqrt(np.average((day - peak) ** 2, weights=weight))), 1.5 * NARROWEST)
         height = np.maximum(np.nan_to_num(y).max(axis=1), 0.1)
@@ -92,5 +106,5 @@ def sample_timing(
             starts |= {"offset_mean": peak - starts["peak_mean"], "offset_spread": 2, "offset_z": np.zeros(len(years))}
         else:
             starts |= {"peak": np.full(len(years), peak), "peak_mean": peak, "peak_spread": 4}
-    sites = {name: [years][: np.ndim(value)] for name, value in starts.items() if name != "offset_z"}
-    return draw(model, starts, sites, sampler)
+    sites = {name: [years] if np.ndim(value) else [] for name, value in starts.items() if name != "offset_z"}
+    return sample_posterior(model, starts, sites, sampler)

@@ -1,11 +1,11 @@
-"""Telling a sheet's data from the titles, second headers, totals and notes around them."""
+"""Finding a sheet's rows of data among the titles, second headers, totals and notes around them."""
 
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from runrecon.errors import listing
-from runrecon.tables.grid import Rows
+from runrecon.tables.grids import Rows
 from runrecon.tables.numbers import bare, is_blank, is_numeral
 from runrecon.tables.reading import SUMMARY, Sheet, column_name
 
@@ -23,7 +23,7 @@ class Body:
 
 
 def row_label(cell: str) -> str:
-    """A year may have its footnote letter hard against it."""
+    """Return a row's label without footnote marks, such as the letter of 1998a."""
     return re.sub(r"^([0-9]{4})[a-j]$", r"\1", bare(cell))
 
 
@@ -32,8 +32,16 @@ def is_year(cell: str) -> bool:
 
 
 def find_body(sheet: Sheet, numeric: Collection[int], key: int | None, is_key: IsKey = is_year) -> Body:
-    """`numeric` are the places of the columns of numbers, and `key` that of the one that labels the rows."""
-    body, data, remarks = Body(), {}, {}
+    """Return the sheet's rows of data, with a notice or a fault for every other row.
+
+    Args:
+        numeric: The positions of the columns of numbers.
+        key: The position of the column that labels the rows, if there is one.
+        is_key: Whether a cell is such a label. A row that has one is always data.
+    """
+    body = Body()
+    data: Rows = {}
+    remarks: Rows = {}
     names = [name.casefold() for name in sheet.header]
 
     def labelled(cells: list[str]) -> bool:
@@ -60,11 +68,12 @@ def find_body(sheet: Sheet, numeric: Collection[int], key: int | None, is_key: I
         body.notices.append(f"Not read as data: {listing(shown)}.")
     if not data:
         body.faults.append("There are no rows of numbers below the column names. Add the data.")
-    _align(sheet, data, body)
+    _add_aligned_rows(sheet, data, body)
     return body
 
 
 def _is_remark(cells: list[str], numeric: Collection[int], key: int | None) -> bool:
+    """Return whether a row without a label is a note, a total or a header, and not data."""
     filled = [cell for cell in cells if not is_blank(cell)]
     if not filled:
         return key is not None
@@ -81,8 +90,11 @@ def _is_remark(cells: list[str], numeric: Collection[int], key: int | None) -> b
     return words > sum(map(is_numeral, among)) or not any(re.search("[0-9]", cell) for cell in cells)
 
 
-def _align(sheet: Sheet, data: Rows, body: Body) -> None:
-    """In a row of another length, a value may stand under the wrong name."""
+def _add_aligned_rows(sheet: Sheet, data: Rows, body: Body) -> None:
+    """Add the rows to the body, each as wide as the header.
+
+    A row of another length is a fault where one of its values could stand under the wrong name.
+    """
     width = max(place for place, name in enumerate(sheet.header) if name) + 1
     short = [cells for cells in data.values() if len(cells) < width]
     # Some programs leave off every row's last empty cells. One short row among full ones has lost a cell.
@@ -108,7 +120,7 @@ def _align(sheet: Sheet, data: Rows, body: Body) -> None:
 
 
 def with_row_names(sheet: Sheet) -> list[str]:
-    """The header, moved one place right if R's write.table has numbered the rows but given that no name."""
+    """Return the header, moved one place right if R's write.table has numbered the rows in an unnamed column."""
     numbered = all(
         len(cells) == len(sheet.header) + 1 and cells[0] == str(i) for i, cells in enumerate(sheet.rows.values(), 1)
     )

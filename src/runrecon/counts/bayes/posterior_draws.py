@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from runrecon.model.values import Axes, element_names
 from runrecon.sampling.diagnostics import judge, summarize
@@ -18,25 +20,31 @@ from runrecon.sampling.nuts import Sampler, numpyro, run_chains
 
 @dataclass(frozen=True)
 class Draws:
-    """`values` holds each kept site with the chains joined, and `verdict` the fields of `Sampled`."""
+    """A posterior sample.
+
+    Attributes:
+        values: The draws of each kept site, with the chains joined along the first axis.
+        verdict: The fields of `Sampled`, as keyword arguments.
+    """
 
     values: dict[str, np.ndarray]
     verdict: dict[str, Any]
-    divergent: np.ndarray
+    divergent: Bool[np.ndarray, "chain draw"]
 
 
-def draw(
+def sample_posterior(
     model: Callable[[], None],
-    starts: Mapping[str, Any],
-    sites: Mapping[str, Sequence[Any]],
+    starts: Mapping[str, ArrayLike],
+    sites: Mapping[str, Sequence[Sequence[str | int]]],
     sampler: Sampler,
     dense: bool = False,
 ) -> Draws:
-    """Sample a model without arguments.
+    """Return draws by NUTS from the posterior of a NumPyro model that takes no arguments.
 
     Args:
         starts: A rough value of every latent site. Each chain starts at random around them.
         sites: The sites to keep and judge, each with the labels of its axes.
+        dense: Adapt a dense mass matrix.
     """
     library = numpyro()
     with jax.enable_x64(True):
@@ -44,14 +52,15 @@ def draw(
         free = jax.jit(lambda values: library.infer.util.unconstrain_fn(model, (), {}, values))(initial)
         flat_start, unravel = ravel_pytree(free)
 
-        def energy(u: Array) -> Array:
+        def energy(u: Float[Array, " parameter"]) -> Float[Array, ""]:
             return library.infer.util.potential_energy(model, (), {}, unravel(u))
 
         # Steps are taken in units of the curvature at the start, where that is high.
         curvature = jax.jit(lambda u: jnp.diagonal(jax.hessian(energy)(u)))(flat_start)
-        centre, scale = np.asarray(flat_start), 1 / np.sqrt(np.fmax(np.abs(curvature), 1.0))
+        centre = np.asarray(flat_start)
+        scale = 1 / np.sqrt(np.fmax(np.abs(curvature), 1.0))
 
-        def keep(z: Array) -> dict[str, Array]:
+        def keep(z: Float[Array, " parameter"]) -> dict[str, Array]:
             found = library.infer.util.constrain_fn(
                 model, (), {}, unravel(centre + scale * z), return_deterministic=True
             )
@@ -72,6 +81,6 @@ def draw(
     return Draws({name: value.reshape(-1, *value.shape[2:]) for name, value in values.items()}, verdict, divergent)
 
 
-def moments(draws: np.ndarray, name: str) -> pd.DataFrame:
-    """The posterior mean and SD of each element."""
+def moments(draws: Float[np.ndarray, "draw ..."], name: str) -> pd.DataFrame:
+    """Return the posterior mean and SD of each element, as the columns `name` and `name_sd`."""
     return pd.DataFrame({name: draws.mean(axis=0).ravel(), f"{name}_sd": draws.std(axis=0, ddof=1).ravel()})
