@@ -23,6 +23,7 @@ from runrecon.model.recording.journal import (
     MISSING,
     Attribute,
     Contents,
+    Global,
     JournalEntry,
     Location,
     OpaqueState,
@@ -32,7 +33,7 @@ from runrecon.model.recording.memory import MemoryCells
 from runrecon.model.recording.operations import REAL, kind_of
 from runrecon.model.recording.ragged import Ragged
 from runrecon.model.recording.symbols import SCALARS, Symbol, Unusable, cell_of
-from runrecon.model.recording.tape import Cells, Guard, Refusal, current
+from runrecon.model.recording.tape import Cells, Guard, Refusal, current, flag_of, is_ours
 
 FEW_CELLS = 8  # Elements that are merged one by one
 
@@ -321,15 +322,40 @@ def _merge_state(
             value = merge_cells(test, a, b, number)
         elif isinstance(location, Contents):
             value = merge_contents(test, location, a, b)
+        elif (a is MISSING) != (b is MISSING) and _is_variable(location):
+            value = _one_sided_variable(location.key if isinstance(location, Global) else "a nonlocal variable")
         else:
             value = merge(test, a, b, location.key)
             if isinstance(location, Attribute) and (one_sided or a is MISSING or b is MISSING):
                 _merge_whether_set(test, location, (a, b), flags)
         journal.log(location)
         location.write(value)
-    return values | {
-        name: merge(test, a, b, name) for name, (a, b) in zip(differing, pairs[len(locations) :], strict=True)
-    }
+    merged = dict(values)
+    for name, (a, b) in zip(differing, pairs[len(locations) :], strict=True):
+        if (a is MISSING or b is MISSING) and _is_read_without_flag(name, names):
+            merged[name] = _one_sided_variable(name)
+        else:
+            merged[name] = merge(test, a, b, name)
+    return merged
+
+
+def _is_variable(location: Location) -> bool:
+    """Return whether this is a global or nonlocal variable."""
+    return isinstance(location, Global) or isinstance(location.owner, CellType)
+
+
+def _is_read_without_flag(name: str, names: tuple[str, ...]) -> bool:
+    """Return whether a local variable is shared with an inner function, and has no flag to say where it is set."""
+    frame = current.tape.frame
+    return name in frame.f_code.co_cellvars and flag_of(name) not in names and not is_ours(frame.f_globals)
+
+
+def _one_sided_variable(name: str) -> Unusable:
+    """Return the value of a shared variable that only one side has set. No read of it is checked, so it refuses."""
+    return Unusable(
+        f"Only one side of the branch on a parameter in line {current.tape.place()[1]} sets {name}, which other "
+        "functions share. Give it a value before the branch."
+    )
 
 
 def _merge_whether_set(test: complex, location: Attribute, values: tuple[Any, Any], flags: Any) -> None:

@@ -20,6 +20,7 @@ from runrecon.model.recording.reachability import (
     CONTAINERS,
     INERT,
     LIBRARIES,
+    has_hidden_state,
     is_stateful,
     iterator_sources,
     package_of,
@@ -121,13 +122,21 @@ class OpaqueState:
         if self.owner is None:
             return
         if sys.getrefcount(self.owner) > 2:  # This location and the argument hold it.
-            use_checks.taint(
-                self.owner,
-                f"This iterator, random generator or buffer was used in line {self.line} under a test on a parameter, "
-                "so its state depends on that test. Put its values in a list beforehand, and loop over them all.",
-            )
+            use_checks.taint(self.owner, self._reason())
         del current.tape.stateful[id(self.owner)]
         self.owner = None
+
+    def _reason(self) -> str:
+        if is_stateful(self.owner):
+            what = "iterator, random generator or buffer"
+            remedy = "Put its values in a list beforehand, and loop over them all."
+        else:
+            what = type(self.owner).__name__
+            remedy = "Use it outside the branch, or keep the values in an array from runrecon.zeros."
+        return (
+            f"This {what} was used in line {self.line} under a test on a parameter, "
+            f"so its state depends on that test. {remedy}"
+        )
 
 
 def same_contents(a: Any, b: Any) -> bool:
@@ -223,21 +232,27 @@ def log_all(values: Iterable[Any]) -> None:
         elif type(value) not in INERT:
             for name in slots_of(value):
                 log(Attribute(value, name))
+            if current.tape.waiting and has_hidden_state(value):
+                _log_opaque_state(value)
 
 
 def before_advance(value: Any) -> Any:
     """Log an iterator or the like that is about to be drawn from, and return it. Anything else is just returned."""
-    tape = current.tape
-    if tape.waiting and type(value) not in INERT and is_stateful(value):
-        location = tape.stateful.get(id(value))
-        if location is None or id(location) not in tape.logged:
-            location = tape.stateful[id(value)] = location or OpaqueState(value, tape.place()[1])
-            tape.logged.add(id(location))
-            # Its sources go in first, so that they are undone once it has let go of them.
-            for source in iterator_sources(value):
-                before_advance(source)
-            log(location)
+    if current.tape.waiting and type(value) not in INERT and is_stateful(value):
+        _log_opaque_state(value)
     return value
+
+
+def _log_opaque_state(value: Any) -> None:
+    tape = current.tape
+    location = tape.stateful.get(id(value))
+    if location is None or id(location) not in tape.logged:
+        location = tape.stateful[id(value)] = location or OpaqueState(value, tape.place()[1])
+        tape.logged.add(id(location))
+        # Its sources go in first, so that they are undone once it has let go of them.
+        for source in iterator_sources(value):
+            before_advance(source)
+        log(location)
 
 
 def before_lookup(owner: Any) -> Any:

@@ -30,6 +30,9 @@ INERT = {int, float, bool, np.float64, np.int64, np.bool_, type(None), range, sl
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator)
 _DICT_VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items()), MappingProxyType)
 _NOT_ENTERED = (*LIBRARIES, "runrecon", "logging")
+# The packages whose C objects never change, or are dealt with by their type, as files and containers are
+_WITHOUT_HIDDEN_STATE = (*_NOT_ENTERED, "builtins", "io", "_io", "re", "_struct", "_thread", "weakref", "zoneinfo")
+_C_TYPE = 1 << 8  # The flag of a type that Python code cannot change
 
 
 def package_of(value: Any) -> str:
@@ -54,6 +57,17 @@ def is_stateful(value: Any) -> bool:
     # A built-in type is without a hash if it is mutable.
     built_in = kind.__module__ in ("builtins", "array") and hasattr(kind, "__setitem__")
     return built_in and not isinstance(value, CONTAINERS)
+
+
+def has_hidden_state(value: object) -> bool:
+    """Return whether this is an object written in C whose methods may change it, such as a `queue.SimpleQueue`.
+
+    One that is hashed by its value, as a date is, cannot change. One with a `__dict__` keeps its state there.
+    """
+    base: Any = next(kind for kind in type(value).__mro__ if kind.__flags__ & _C_TYPE)
+    if package_of(base) in _WITHOUT_HIDDEN_STATE or base.__dictoffset__ or callable(value):
+        return False
+    return base.__hash__ is None or base.__hash__ is object.__hash__
 
 
 def is_view(value: Any) -> bool:

@@ -18,6 +18,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from runrecon.model.recording.rewrite_expressions import call, constant, load, locate
+from runrecon.model.recording.tape import flag_of
 from runrecon.model.recording.use_checks import CONTAINS, CONTENTS, ITEM, ITERATION, LENGTH, OPERAND
 
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
@@ -158,16 +159,12 @@ class _FlagInserter(ast.NodeTransformer):
         return [node, *flags]
 
 
-def _flag(name: str) -> str:
-    return f"__has_{name}__"
-
-
 def _set_flag(name: str, value: bool) -> ast.stmt:
-    return ast.Assign([ast.Name(_flag(name), ast.Store())], constant(value))
+    return ast.Assign([ast.Name(flag_of(name), ast.Store())], constant(value))
 
 
 def _with_flag_check(node: ast.Name) -> ast.expr:
-    return locate(call("check_defined", load(node.id), load(_flag(node.id)), node.id), node)
+    return locate(call("check_defined", load(node.id), load(flag_of(node.id)), node.id), node)
 
 
 # For each type of node, the use that it makes of each of its fields

@@ -52,6 +52,11 @@ def is_ours(namespace: dict[str, Any]) -> bool:
     return str(namespace.get("__name__")).startswith("runrecon.")
 
 
+def flag_of(name: str) -> str:
+    """Return the name of the variable in which rewritten code notes whether a local variable has a value."""
+    return f"__has_{name}__"
+
+
 def _is_template(frame: FrameType) -> bool:
     return HOOKS in frame.f_globals and not is_ours(frame.f_globals)
 
