@@ -18,6 +18,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from runrecon.errors import InputError
+from runrecon.model.closure_digest import ClosureDigest
 from runrecon.model.observations import Observations
 from runrecon.model.recording import side_effects, use_checks
 from runrecon.model.recording.arrays import Indexed, cells_of, wrap
@@ -33,7 +34,6 @@ from runrecon.model.recording.ragged import Ragged
 from runrecon.model.recording.scheduling import schedule
 from runrecon.model.recording.symbols import SCALARS, Symbol, Unusable
 from runrecon.model.recording.tape import Cells, Refusal, Tape, using
-from runrecon.model.state import State
 from runrecon.model.values import Axes, Values
 
 
@@ -240,8 +240,8 @@ def _digest_parts(part: Any) -> Iterator[bytes]:
     elif isinstance(part, np.ndarray):
         yield f"{part.dtype} {part.shape}".encode() + part.tobytes()
     elif isinstance(part, FlatFunction):
-        state = State(part.function)
-        yield repr((state.digest if state.whole else id(part.function), part.structure, part.leaves)).encode()
+        closure = ClosureDigest(part.function)
+        yield repr((closure.digest if closure.complete else id(part.function), part.structure, part.leaves)).encode()
     else:
         yield f"{part!r},".encode()
 
