@@ -20,7 +20,6 @@ from runrecon.model.settings import SettingsSource
 from runrecon.results.exhibits import Exhibit, exhibits_of, has_exhibits, printed
 from runrecon.results.fit import Fit
 from runrecon.results.fitting import fit_assembly
-from runrecon.results.minima import other_minima
 from runrecon.results.naming import column_name, reported_names
 from runrecon.results.opening import DataSource, open_model
 from runrecon.sampling.coordinates import Coordinates
@@ -127,7 +126,7 @@ def sample(
     posterior = summarize(list(columns), values)
     posterior.insert(1, "estimate", estimates[list(columns.values())])
     converged, warnings = judge(posterior, divergent)
-    warnings += [*assembly.warnings, *(f"The fit: {text}" for text in other_minima(found))]
+    warnings += [*assembly.warnings, *(f"The fit: {text}" for text in found.other_minimum)]
     warnings += _far_from_fit(posterior, set(names[: len(fit.reported)]))
     chain, draw = np.indices(divergent.shape).reshape(2, -1) + 1
     about = pd.DataFrame({"chain": chain, "draw": draw, "divergent": divergent.ravel(), "objective": objective.ravel()})

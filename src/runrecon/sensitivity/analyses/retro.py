@@ -14,12 +14,11 @@ from runrecon.compiling.indices import check_indices
 from runrecon.compiling.programs import single_threaded_blas
 from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, whole_number
-from runrecon.fitting.optimum import Optimum, find_optimum, fit_from_start
+from runrecon.fitting.optimum import Optimum, fit_from_start
 from runrecon.model.assembly import Assembly, assemble
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.problem import Problem
 from runrecon.model.settings import SettingsSource
-from runrecon.results.minima import other_minima
 from runrecon.results.opening import DataSource, open_model
 from runrecon.sensitivity.job import Refits, as_refit, with_ties
 from runrecon.sensitivity.kernel import Refit
@@ -73,11 +72,7 @@ def retro(
 
 
 def _fit_peels(study: Study, peels: list[Problem]) -> Refits:
-    """Returns a fit of each peel from its own starts. Each has a shape of its own, so they make no batch.
-
-    The Newton search is several times as fast as a single fit's two searches, and serves unless it fails or the
-    base fit has shown more than one minimum.
-    """
+    """Returns a fit of each peel from its own starts. Each has a shape of its own, so they make no batch."""
     assembly, device, runner = study.assembly, find_devices(study.fit.device)[0], study.runner
     if runner.scheduler:
         study.notices.append("The peels were fitted on this machine: they are too few to share among workers.")
@@ -86,16 +81,14 @@ def _fit_peels(study: Study, peels: list[Problem]) -> Refits:
     report(0, len(peels))
     for number, problem in enumerate(peels):
         with blaming(assembly.inputs.model.path), jax.enable_x64(True), single_threaded_blas():
-            found = None if other_minima(study.base) else find_optimum(problem, device)
-            if found is None or found.verdict.reasons:
-                found = fit_from_start(problem, device, assembly.cross_check)
+            found = fit_from_start(problem, device, assembly.cross_check)
             check_indices(traced(problem), problem, found.outcome.x, device)
             found = reviewed(assembly.inputs, problem, found, device)
         result, reason = _aligned(found, problem, study)
         results.append(result)
         if reason:
             reasons[number] = reason
-        study.warnings += [f"Peel {problem.rows[-1]}: {text}" for text in other_minima(found)]
+        study.warnings += [f"Peel {problem.rows[-1]}: {text}" for text in found.other_minimum]
         report(number + 1, len(peels))
     return Refits(range(len(peels)), Refit(*map(np.array, zip(*results, strict=True))), reasons)
 
