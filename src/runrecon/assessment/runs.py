@@ -69,6 +69,7 @@ def read_runs(source: RunsSource, with_escapement: bool, columns: ColumnNames = 
 
 
 def _from_fit(fit: Fit, name: str, wanted: list[str]) -> Runs:
+    """Return the `wanted` yearly estimates of a converged fit, with its notices and warnings."""
     note_fit(fit._key)
     if not fit.converged:
         raise InputError(f"{name} did not converge, so its runs are not estimates. {fit.reasons[0]}")

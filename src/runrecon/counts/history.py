@@ -38,6 +38,7 @@ def read_history(source: TableSource, species: str | None, river: str | None = N
 
 
 def _from_daily_table(sheet: Sheet, species: str | None, river: str | None) -> tuple[pd.DataFrame, list[str]]:
+    """Return the history in a table of days, and notices. Without `species`, it is the only one, or Chinook."""
     offered = species_columns(sheet)
     notices = []
     plain = {"count", "estimate"} & set(map(str.casefold, sheet.header))

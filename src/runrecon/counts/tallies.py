@@ -138,17 +138,7 @@ def read_tallies(
     row_labels += label_fields(sheet, taken)
     values = [replace(value, name=name, aliases=()) for name in value_columns]
     records = read_records(sheet, [*row_labels, *fields, *values], year)
-    rows = records.frame.drop(columns=list(value_columns))
-    parts = {name: labels for name, labels in value_columns.items() if "sum" not in labels}
-    for name in set(value_columns) - set(parts):
-        signed = [
-            -records.frame[part].abs() if labels.get("direction") == "down" else records.frame[part]
-            for part, labels in parts.items()
-        ]
-        differs = (records.frame[name] - pd.concat(signed, axis=1).sum(axis=1)).abs() > 0.5
-        records.refuse(differs, f"{name} is not the net of {listing(parts)}. Correct it, or remove the wrong columns.")
-    long = pd.concat(rows.assign(value=records.frame[name], **labels) for name, labels in parts.items())
-    records.frame = long.sort_index(kind="stable")
+    _stack_value_columns(records, value_columns)
     keep_one_place(records, river)
     name_banks(records)
     table = records.frame
@@ -164,6 +154,19 @@ def read_tallies(
         absent = counted[~pd.MultiIndex.from_frame(counted[keys]).isin(pd.MultiIndex.from_frame(records.frame[keys]))]
         records.frame = pd.concat([records.frame, absent.assign(value=0.0, seen=False)])
     return records
+
+
+def _stack_value_columns(records: Records, value_columns: ValueColumns) -> None:
+    """Give each value a row of its own, with its column's labels. Add a fault where a sum is not that of its parts."""
+    wide = records.frame
+    parts = {name: labels for name, labels in value_columns.items() if "sum" not in labels}
+    for name in set(value_columns) - set(parts):
+        signed = [-wide[part].abs() if parts[part].get("direction") == "down" else wide[part] for part in parts]
+        differs = (wide[name] - pd.concat(signed, axis=1).sum(axis=1)).abs() > 0.5
+        records.refuse(differs, f"{name} is not the net of {listing(parts)}. Correct it, or remove the wrong columns.")
+    rows = wide.drop(columns=list(value_columns))
+    long = pd.concat(rows.assign(value=wide[name], **labels) for name, labels in parts.items())
+    records.frame = long.sort_index(kind="stable")
 
 
 def note_negatives(records: Records) -> None:

@@ -75,6 +75,7 @@ def text_grids(source: str, text: str, first: int = 1) -> list[Grid]:
 
 
 def _text_rows(source: str, text: str, delimiter: str) -> Iterator[list[str]]:
+    """Yield the cells of each row of delimited text."""
     stream = io.StringIO(text, newline="")
     reader = csv.reader(
         map(str.strip, stream) if delimiter == " " else stream, delimiter=delimiter, skipinitialspace=True

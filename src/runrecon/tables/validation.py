@@ -65,6 +65,7 @@ def examine(
 
 
 def _build_table(sheet: Sheet, header: Header, body: Body, index: str | None, made: bool) -> BareTable:
+    """Return the body's sound rows as numbers, sorted by `index`, with all of the faults and notices."""
     texts = {name: [cells[place] for cells in body.rows.values()] for name, place in header.positions.items()}
     places = [f"Row {number}" for number in body.rows]
     if index in texts:
