@@ -8,7 +8,10 @@ from hypothesis import settings
 
 import runrecon as rr
 from runrecon.cli.app import main
-from runrecon.compiling.executables import Program
+from runrecon.compiling.programs import Program
+from runrecon.jaxtools.xla_options import start_backend
+
+start_backend()  # As the command does, though the first test may compute in JAX before it loads a model
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")

@@ -9,9 +9,6 @@ import pytest
 
 import runrecon as rr
 from runrecon.compiling import programs, store
-from runrecon.jaxtools.xla_options import start_backend
-
-start_backend()
 
 TEMPLATE = """
 import os

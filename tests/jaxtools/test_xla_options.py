@@ -39,7 +39,6 @@ rr.fit, rr.sensitivity.bootstrap
 assert settings() == before and not xla_bridge.backends_are_initialized()
 
 rr.build(rr.Template(parameters=lambda data, c: {"x": rr.Parameter(start=0)}, objective=lambda p, data, c: {"f": p.x}))
-xla_options.start_backend()
 assert settings() == before
 assert xla_options.SMALL_LOOPS_FLAG in xla_options.flags_at_start()
 

@@ -4,7 +4,6 @@ import hashlib
 import os
 import sys
 import traceback
-from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,8 +15,10 @@ import pandas as pd
 
 from runrecon import bundled
 from runrecon.errors import InputError, suggestion
+from runrecon.jaxtools.xla_options import start_backend
+from runrecon.lru import LruCache
+from runrecon.model.closure_digest import ClosureDigest
 from runrecon.model.scripts import RUNNING, Script, find_helpers
-from runrecon.model.state import State
 from runrecon.model.template import Template
 from runrecon.tables.files import read_bytes
 from runrecon.tables.validation import read_table
@@ -26,8 +27,15 @@ ModelSource = str | os.PathLike[str] | Template
 MOST_SCRIPTS = 32
 
 loads = 0  # Each call of the package begins with one, so what was true at an earlier count may have changed.
-_kept: OrderedDict[str, dict[str, ModuleType]] = OrderedDict()
 _helpers: dict[str, dict[str, tuple[Path, bytes]]] = {}  # The latest of each file
+
+
+def _unregister(modules: dict[str, ModuleType]) -> None:
+    for name in modules:
+        sys.modules.pop(name, None)
+
+
+_modules_by_script: LruCache[str, dict[str, ModuleType]] = LruCache(MOST_SCRIPTS, on_evict=_unregister)
 
 
 @dataclass(frozen=True)
@@ -67,6 +75,7 @@ def load_model(model: ModelSource) -> Model:
     """A bundled template by name, a template file by path, or a `Template` as it is."""
     global loads
     loads += 1
+    start_backend()  # From here on, the template's functions may compute in JAX.
     if isinstance(model, Template):
         return Model(model.title or "template", model)
     if not isinstance(model, str | os.PathLike):
@@ -119,23 +128,20 @@ def run_script(script: Script) -> ModuleType:
     loads += 1
     name, _helpers[str(script.path)] = script.name, dict(script.helpers)
     with RUNNING, blaming(script.path):
-        earlier = _kept.get(name)
-        shared = earlier is not None and len(earlier) <= len(script.helpers)  # A helper was the user's own module.
-        if earlier is None or shared or not script.repeatable:
+        modules = _modules_by_script.get(name)
+        shared = modules is not None and len(modules) <= len(script.helpers)  # A helper was the user's own module.
+        if modules is None or shared or not script.repeatable:
             made = script.run()
-            if earlier is None or not _alike(earlier[name], made[name]):
-                _kept[name] = made
-        _kept.move_to_end(name)
-        sys.modules.update(_kept[name])
-        if len(_kept) > MOST_SCRIPTS:
-            for old in _kept.popitem(last=False)[1]:
-                sys.modules.pop(old, None)
-        return _kept[name][name]
+            if modules is None or not _alike(modules[name], made[name]):
+                modules = made
+                _modules_by_script.put(name, modules)
+        sys.modules.update(modules)
+        return modules[name]
 
 
 def _alike(*modules: ModuleType) -> bool:
-    first, second = (State(vars(module).get("template", module)) for module in modules)
-    return first.whole and second.whole and first.digest == second.digest and hasattr(modules[0], "template")
+    first, second = (ClosureDigest(vars(module).get("template", module)) for module in modules)
+    return first.complete and second.complete and first.digest == second.digest and hasattr(modules[0], "template")
 
 
 @contextmanager

@@ -19,10 +19,11 @@ from runrecon.admb.library.places import Code
 from runrecon.admb.library.replay import Sections
 from runrecon.admb.library.running import Frozen, Section, plainly
 from runrecon.errors import InputError, listing
+from runrecon.lru import LruCache
+from runrecon.model.closure_digest import ClosureDigest
 from runrecon.model.controls import Control
 from runrecon.model.observations import Observations
 from runrecon.model.recording.arrays import MOST_ELEMENTS
-from runrecon.model.state import State
 from runrecon.model.values import Values
 
 MOST_KEPT = 8
@@ -59,7 +60,7 @@ class Reading(NamedTuple):
     notices: list[str]
 
 
-_kept: dict[Any, Reading] = {}
+_kept: LruCache[Any, Reading] = LruCache(MOST_KEPT)
 
 
 def controls(reading: Any) -> dict[str, Control]:
@@ -97,14 +98,12 @@ class Setup:
         """An earlier one serves while the functions and the files are the same."""
         template = self.fitting.procedure.__globals__.get("__file__")
         files = Files(dat, Path(template).parent if template else None, changes)
-        state = State((self.sections, tuple(self.fitting), self.numbered, self.warnings, changes))
-        key = state.digest, self.name, self.options, dat.path, dat._hash.hexdigest()
-        reading = _kept.pop(key, None)
-        if not (reading and state.closed and files.repeats(reading.asked)):
+        closure = ClosureDigest((self.sections, tuple(self.fitting), self.numbered, self.warnings, changes))
+        key = closure.digest, self.name, self.options, dat.path, dat._hash.hexdigest()
+        reading = _kept.get(key)
+        if not (reading and closure.pure and files.repeats(reading.asked)):
             reading = Reading(self._run(files), dat.path, files.asked, files.controls, files.layout, dat.notices)
-        _kept[key] = reading
-        if len(_kept) > MOST_KEPT:
-            del _kept[next(iter(_kept))]
+            _kept.put(key, reading)
         return reading
 
     def _run(self, files: Files) -> Data:

@@ -9,8 +9,6 @@ import contextlib
 import functools
 import inspect
 import itertools
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from types import FunctionType
@@ -21,7 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from runrecon.errors import InputError
+from runrecon.lru import LruCache
 from runrecon.model import loading
+from runrecon.model.closure_digest import ClosureDigest
 from runrecon.model.observations import Observations, find_observations
 from runrecon.model.parameters import Space
 from runrecon.model.recording import sources
@@ -31,15 +31,13 @@ from runrecon.model.recording.phases import Schedule
 from runrecon.model.recording.recorder import Recording, Result, basis_of, record
 from runrecon.model.recording.tape import current
 from runrecon.model.recording.terms import Stated
-from runrecon.model.state import State
 from runrecon.model.values import Values, unflatten
 
 MOST_KEPT = 16
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _in_force: ContextVar[tuple[tuple[Recording, ...], Any]] = ContextVar("recordings", default=((), 1))
-_kept: OrderedDict[Any, Recording] = OrderedDict()
-_lock = threading.Lock()
+_kept: LruCache[Any, Recording] = LruCache(MOST_KEPT)
 
 
 def loops(function: Function) -> Function:
@@ -164,15 +162,11 @@ def _recorded(marked: Any, arguments: Any, unknown: tuple[bool, ...], phases: Sc
     """An earlier recording serves only if nothing that the function can reach has changed since."""
     leaves, structure = jax.tree.flatten(arguments)
     given = [np.shape(leaf) if varies else leaf for leaf, varies in zip(leaves, unknown, strict=True)]
-    state = State((marked.__wrapped__, given))
-    key = marked, state.digest, structure, unknown, phases, state.closed or -loading.loads
-    with _lock:
-        recording = _kept.pop(key, None) if state.closed or (state.whole and phases) else None
+    closure = ClosureDigest((marked.__wrapped__, given))
+    key = marked, closure.digest, structure, unknown, phases, closure.pure or -loading.loads
+    recording = _kept.get(key) if closure.pure or (closure.complete and phases) else None
     if recording is None:
         sources.remembered[marked.__wrapped__.__code__.co_filename] = marked.loops_source
         recording = record(marked, arguments, unknown, phases)
-    with _lock:
-        _kept[key] = recording
-        if len(_kept) > MOST_KEPT:
-            _kept.popitem(last=False)
+        _kept.put(key, recording)
     return recording
