@@ -23,34 +23,42 @@ _DATE = re.compile(r"[0-9]{1,4}([-/.])[0-9]{1,2}\1[0-9]{1,4}")
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """`words` is a digest of a table's cells without their numbers, and `numbers` a weighted sum of those."""
+    """What is kept of a file, to tell later whether it has been edited.
+
+    Attributes:
+        words: For a table, a digest of its cells without their numbers.
+        numbers: A weighted sum of those numbers.
+    """
 
     sha256: str
     words: str = ""
     numbers: float = 0.0
 
     def matches(self, path: Path) -> bool:
+        """Return whether the file is unchanged, or differs only as saving from Excel would make it."""
         with path.open("rb") as file:
             if hashlib.file_digest(file, "sha256").hexdigest() == self.sha256:
                 return True
         if not self.words or path.stat().st_size > 2 * LARGEST:
             return False
-        words, numbers, slack = _reduced(path.read_bytes())
+        words, numbers, slack = _summarize_cells(path.read_bytes())
         return words == self.words and abs(numbers - self.numbers) <= slack
 
 
 def fingerprint(name: str, parts: Iterable[bytes]) -> Fingerprint:
-    digest, beginning = hashlib.sha256(), b""
+    """Return the fingerprint of a file with this name and content."""
+    digest = hashlib.sha256()
+    beginning = b""
     for part in parts:
         digest.update(part)
         beginning += part[: LARGEST + 1 - len(beginning)]
     if name.endswith(".csv") and len(beginning) <= LARGEST:
-        return Fingerprint(digest.hexdigest(), *_reduced(beginning)[:2])
+        return Fingerprint(digest.hexdigest(), *_summarize_cells(beginning)[:2])
     return Fingerprint(digest.hexdigest())
 
 
-def _reduced(content: bytes) -> tuple[str, float, float]:
-    """The words, the numbers, and how far rounding to the digits that are shown can have moved the numbers."""
+def _summarize_cells(content: bytes) -> tuple[str, float, float]:
+    """Return a table's `words` and `numbers`, and how far rounding to the digits shown can have moved the latter."""
     try:
         text = decode(content, Path())
         header = text.partition("\n")[0]
@@ -58,7 +66,9 @@ def _reduced(content: bytes) -> tuple[str, float, float]:
         rows = list(csv.reader(io.StringIO(text, newline=""), delimiter=";" if semicolons else ","))
     except (InputError, csv.Error):
         return "", 0.0, 0.0
-    words, terms, errors = [], list[float](), []
+    words = []
+    terms: list[float] = []
+    errors = []
     for i, row in enumerate(rows):
         for j, cell in enumerate(row):
             number = _NUMBER.fullmatch(cell.replace(",", ".") if semicolons else cell)

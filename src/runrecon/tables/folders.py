@@ -12,12 +12,13 @@ from pathlib import Path
 
 from runrecon.errors import InputError, listing
 from runrecon.tables.fingerprints import Fingerprint, fingerprint
-from runrecon.tables.released import DERIVED, released_extras, released_results
+from runrecon.tables.legacy_folders import DERIVED, legacy_extras, legacy_results
 from runrecon.tables.sources import Sources
 from runrecon.tables.write_errors import refuse_devices
 from runrecon.tables.writing import INSIST, Files, Staging, among, check_writable, explaining, refuse_inputs
 
-RECORD, FORMAT = ".runrecon", 1
+RECORD = ".runrecon"
+FORMAT = 1
 SUMMARY = "summary.txt"
 
 
@@ -42,16 +43,24 @@ class _Entry:
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _Replacement:
+    """What saving does to the folder's earlier results.
+
+    Attributes:
+        staying: The results that remain in its record.
+        going: The files that are removed or replaced.
+        edited: The files of a result that goes, which are left because the user has edited them.
+    """
+
     staying: list[_Entry]
     going: list[str]
-    edited: list[str]  # They belong to a result that goes, but are now the user's.
+    edited: list[str]
 
 
 def check_folder(folder: Path, output: Output, overwrite: bool) -> None:
     """Refuse now what `save` would refuse. Only the names of the files matter."""
     with explaining(folder):
-        _plan(folder, output, overwrite)
+        _plan_replacement(folder, output, overwrite)
         # What the result will rest on is not known yet. So an earlier one is sure to go only if its names are needed.
         names = {*output.files, *output.report}
         entries = list(_entries(folder, names))
@@ -63,24 +72,31 @@ def check_folder(folder: Path, output: Output, overwrite: bool) -> None:
 
 
 def save(folder: str | os.PathLike[str], output: Output, overwrite: bool) -> list[str]:
-    """Write the output in place of the folder's earlier result, all or nothing. Returns any notices."""
+    """Write the output in place of the folder's earlier result, all or nothing, and return any notices."""
     folder = Path(folder)
     with explaining(folder):
-        plan = _plan(folder, output, overwrite)
+        plan = _plan_replacement(folder, output, overwrite)
     with Staging(folder) as staging:
         entries = list(plan.staying)
         for files, fit, report in (output.files, output.fit, False), (output.report, "", True):
             found = {name: fingerprint(name, staging.writing(name, content)) for name, content in files.items()}
-            entries += [_Entry(found, fit, report)] * bool(found)
+            if found:
+                entries.append(_Entry(found, fit, report))
         staging.write(RECORD, json.dumps({"format": FORMAT, "results": list(map(asdict, entries))}, indent=1) + "\n")
         staging.commit(removing=plan.going)
     removed = sorted({*plan.going} - {*output.files, *output.report, DERIVED})
-    gone = f"Removed from {folder}, as they were of an earlier run: {listing(removed)}."
-    kept = f"Left in {folder} because you have edited them, though they are of an earlier run: {listing(plan.edited)}."
-    return output.notices + [gone] * bool(removed) + [kept] * bool(plan.edited)
+    notices = list(output.notices)
+    if removed:
+        notices.append(f"Removed from {folder}, as they were of an earlier run: {listing(removed)}.")
+    if plan.edited:
+        notices.append(
+            f"Left in {folder} because you have edited them, though they are of an earlier run: {listing(plan.edited)}."
+        )
+    return notices
 
 
-def _plan(folder: Path, output: Output, overwrite: bool) -> _Plan:
+def _plan_replacement(folder: Path, output: Output, overwrite: bool) -> _Replacement:
+    """Return what saving would keep and remove. Refuse to touch an input, or without `overwrite` a user's file."""
     names = [*output.files, *output.report]
     refuse_devices(folder, names)
     entries = list(_entries(folder, names))
@@ -101,10 +117,11 @@ def _plan(folder: Path, output: Output, overwrite: bool) -> _Plan:
     lasting = {name for entry in staying for name in entry.files} - {*names, DERIVED}
     ours = {name for name in listed.keys() - lasting if _unchanged(folder / name, listed[name])}
     refuse_inputs(folder, ours, inputs)
-    if not overwrite and (taken := [name for name in names if name not in ours and os.path.lexists(folder / name)]):
+    taken = [name for name in names if name not in ours and os.path.lexists(folder / name)]
+    if taken and not overwrite:
         verb = "is yours, or has been edited" if len(taken) == 1 else "are yours, or have been edited"
         raise InputError(f"{listing(folder / name for name in taken)} {verb}. Nothing was written. {INSIST}")
-    return _Plan(
+    return _Replacement(
         [
             replace(entry, files={name: entry.files[name] for name in sorted(lasting & {*entry.files})})
             for entry in staying
@@ -115,7 +132,7 @@ def _plan(folder: Path, output: Output, overwrite: bool) -> _Plan:
 
 
 def _stays(entry: _Entry, folder: Path, output: Output) -> bool:
-    """A result may be saved beside what it was made from, as a forecast or an analysis beside its fit."""
+    """Return whether an earlier result stays, as a fit does beside a forecast that was made from it."""
     shared = entry.files.keys() & output.files.keys()
     if any(among(folder / name, output.sources.files) for name in entry.files):
         return shared <= {SUMMARY}
@@ -128,9 +145,11 @@ def _unchanged(path: Path, known: Fingerprint) -> bool:
 
 
 def _entries(folder: Path, new: Collection[str]) -> Iterator[_Entry]:
-    """What the folder holds. Whatever a record says, only files that are in the folder itself count."""
+    """Yield the results that the folder holds. Whatever its record says, only the files that are there count."""
     present: Collection[str] = {path.name for path in folder.iterdir()} if folder.is_dir() else ()
-    for entry in (_recorded(folder / RECORD) or _released(folder)) if present else ():
+    if not present:
+        return
+    for entry in _recorded_entries(folder / RECORD) or _legacy_entries(folder):
         files = {_respelled(folder, name, new): known for name, known in entry.files.items() if name in present}
         if files:
             yield replace(entry, files=files)
@@ -144,7 +163,8 @@ def _respelled(folder: Path, name: str, new: Collection[str]) -> str:
     return name
 
 
-def _recorded(path: Path) -> list[_Entry]:
+def _recorded_entries(path: Path) -> list[_Entry]:
+    """Return the results that a record lists, or none if it is absent or damaged."""
     try:
         return [
             _Entry({name: Fingerprint(**known) for name, known in item["files"].items()}, item["fit"], item["report"])
@@ -154,8 +174,10 @@ def _recorded(path: Path) -> list[_Entry]:
         return []
 
 
-def _released(folder: Path) -> list[_Entry]:
-    entries, extras = [_Entry(*found) for found in released_results(folder)], released_extras(folder)
+def _legacy_entries(folder: Path) -> list[_Entry]:
+    """Return the results in a folder that has no record. Any files for ADMB count as the fit's."""
+    entries = [_Entry(*found) for found in legacy_results(folder)]
+    extras = legacy_extras(folder)
     report = {name: known for name, known in extras.items() if name.startswith(("report.", "report-", DERIVED))}
     admb = {name: known for name, known in extras.items() if name not in report}
     fit = next((entry for entry in entries if "fit.json" in entry.files), _Entry({}))

@@ -20,36 +20,37 @@ class Sources:
     fits: set[str] = field(default_factory=set)
 
 
-_open: ContextVar[tuple[Sources, ...]] = ContextVar("sources", default=())
+_collectors: ContextVar[tuple[Sources, ...]] = ContextVar("sources", default=())
 
 
 @contextmanager
 def collecting() -> Iterator[Sources]:
+    """Yield the `Sources` that gathers every file and fit that is noted within the block."""
     sources = Sources()
-    token = _open.set((*_open.get(), sources))
+    token = _collectors.set((*_collectors.get(), sources))
     try:
         yield sources
     finally:
-        _open.reset(token)
+        _collectors.reset(token)
 
 
 def note_file(path: Path) -> None:
-    for sources in _open.get():
+    for sources in _collectors.get():
         sources.files.add(path.absolute())
 
 
 def fit_key(record: Mapping[str, Any]) -> str:
-    """The same for two fits of the same data that reached the same optimum."""
+    """Return a key that is the same for two fits of the same data that reached the same optimum."""
     return f"{record['input_sha256']} {record['objective'] or 0:.4f}"
 
 
 def note_fit(key: str) -> None:
-    for sources in _open.get():
+    for sources in _collectors.get():
         sources.fits.add(key)
 
 
 def noting_sources(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a public function whose result can be saved: the result remembers what the call read."""
+    """Decorate a public function whose result can be saved, so that the result remembers what the call read."""
 
     @functools.wraps(function)
     def noting(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

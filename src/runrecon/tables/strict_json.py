@@ -20,7 +20,7 @@ _SPELLINGS = {"NaN": "null", "Infinity": "1e999"}
 
 
 def to_json(value: Any, indent: str = "") -> str:
-    """Mappings get a line for each key; a list stays on one line."""
+    """Return a value as JSON, with a line for each key of a mapping, and with each list on one line."""
     if isinstance(value, Mapping) and value:
         inner = indent + "  "
         lines = (f"{inner}{json.dumps(str(key))}: {to_json(item, inner)}" for key, item in value.items())
@@ -32,7 +32,7 @@ def to_json(value: Any, indent: str = "") -> str:
 
 
 def from_json(values: list[Any]) -> np.ndarray:
-    """A column of a table."""
+    """Return a table's column as an array: of floats, with NaN for null, if it holds nothing else."""
     if all(isinstance(value, float) or value is None for value in values):
         return np.array(values, dtype=float)
     return np.array(values, dtype=object)
@@ -40,7 +40,7 @@ def from_json(values: list[Any]) -> np.ndarray:
 
 @contextmanager
 def reading_record(path: Path, version: int) -> Iterator[dict[str, Any]]:
-    """A saved result's JSON. Whatever is amiss in it, found here or by the caller, gets one clear error."""
+    """Yield a saved result's JSON. Whatever is amiss in it, found here or by the caller, gets one clear error."""
     content = read_bytes(path, "saved result", most=2**32)
     try:
         record = json.loads(content)

@@ -27,32 +27,32 @@ Files = Mapping[str, Content]
 
 
 def csv_parts(table: pd.DataFrame) -> Iterator[str]:
-    """CSV at full precision, with NaN blank and with text that a spreadsheet will not run as a formula."""
+    """Yield a table as CSV in parts: at full precision, with NaN blank, and with no text that Excel would run."""
     if table.index.name:
         table = table.reset_index(allow_duplicates=True)
     texts: list[Any] = [table.columns, *(column.unique() for _, column in table.items() if column.dtype.kind == "O")]
     if not all(str(text).isascii() for values in texts for text in values):
         yield "\ufeff"  # Excel reads UTF-8 only after a byte-order mark.
-    yield _lines([map(_cell, table.columns)])
+    yield _csv_lines([map(_safe_cell, table.columns)])
     for start in range(0, len(table), ROWS_AT_ONCE):
-        yield _lines(
-            zip(*(_cells(column) for _, column in table.iloc[start : start + ROWS_AT_ONCE].items()), strict=True)
+        yield _csv_lines(
+            zip(*(_column_cells(column) for _, column in table.iloc[start : start + ROWS_AT_ONCE].items()), strict=True)
         )
 
 
-def _lines(rows: Iterable[Iterable[Any]]) -> str:
+def _csv_lines(rows: Iterable[Iterable[object]]) -> str:
     out = io.StringIO()
     csv.writer(out, lineterminator="\n").writerows(rows)
     return out.getvalue()
 
 
-def _cells(column: pd.Series) -> Iterable[Any]:
+def _column_cells(column: pd.Series) -> Iterable[object]:
     values = (column.dt.strftime("%Y-%m-%d") if column.dtype.kind == "M" else column).to_numpy()
     plain = values.dtype.kind in "bi" or (values.dtype.kind == "f" and np.isfinite(values).all())
-    return values.tolist() if plain else map(_cell, values.tolist())
+    return values.tolist() if plain else map(_safe_cell, values.tolist())
 
 
-def _cell(value: Any) -> Any:
+def _safe_cell(value: object) -> object:
     if isinstance(value, float) and not math.isfinite(value):
         return ""  # Excel would take -inf for a formula.
     if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
@@ -79,7 +79,8 @@ def write_files(folder: Path, files: Files, *, overwrite: bool, sources: Collect
     """Write files that are the user's from then on, such as a template. None replaces one of the `sources`."""
     refuse_devices(folder, files)
     refuse_inputs(folder, files, sources)
-    if not overwrite and (taken := [folder / name for name in files if os.path.lexists(folder / name)]):
+    taken = [folder / name for name in files if os.path.lexists(folder / name)]
+    if taken and not overwrite:
         raise InputError(f"{listing(taken)} would be overwritten, and may hold your own work. {INSIST}")
     with Staging(folder) as staging:
         for name, content in files.items():
@@ -88,11 +89,12 @@ def write_files(folder: Path, files: Files, *, overwrite: bool, sources: Collect
 
 
 def among(path: Path, others: Iterable[Path]) -> bool:
-    """Whether it is one of them, by whatever link or spelling."""
+    """Return whether a path is the same file as one of the others, by whatever link or spelling."""
     return os.path.exists(path) and any(os.path.exists(other) and path.samefile(other) for other in others)  # noqa: PTH110
 
 
 def refuse_inputs(folder: Path, names: Iterable[str], inputs: Collection[Path]) -> None:
+    """Refuse to write or remove any of these files that is one of the `inputs`."""
     for name in sorted(names):
         if among(folder / name, inputs):
             raise InputError(
@@ -126,6 +128,7 @@ def _check_closed(path: Path) -> None:
 
 @contextlib.contextmanager
 def explaining(target: Path) -> Iterator[None]:
+    """Turn an OSError within the block into an InputError that gives the file, the cause and the remedy."""
     try:
         yield
     except OSError as error:
@@ -149,10 +152,11 @@ class Staging:
     """New files are written in full beside a folder's old ones, and `commit` then exchanges all or none."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._home = folder, folder / f".writing-{uuid.uuid4().hex[:8]}"
+        self._folder = folder
+        self._home = folder / f".writing-{uuid.uuid4().hex[:8]}"
         self._names: list[str] = []
-        self._made: list[Path] = []
-        self._stranded = False
+        self._made: list[Path] = []  # The folders that did not exist before
+        self._stranded = False  # The user's old files may be in `_home`, so it must not be removed.
 
     def __enter__(self) -> Self:
         self._made = [path for path in (self._folder, *self._folder.parents) if not os.path.lexists(path)]
@@ -194,7 +198,10 @@ class Staging:
             os.fsync(file.fileno())
 
     def commit(self, removing: Iterable[str] = ()) -> None:
-        """If a file cannot be replaced, as when Excel has it open, the old ones are put back."""
+        """Put the new files in place, and remove those named.
+
+        If one cannot be replaced, as when Excel has it open, the old ones are put back.
+        """
         folder, home = self._folder, self._home
         # Every old file leaves before a new one arrives, so even a power cut cannot mix two results.
         old = [name for name in dict.fromkeys([*removing, *self._names]) if os.path.lexists(folder / name)]
@@ -211,10 +218,11 @@ class Staging:
         self._stranded = False
 
     def _undo(self, moves: list[tuple[str, Path, Path]], leaving: int) -> None:
-        """A move was made if what it moved is no longer, or is now, among the staged files."""
+        """Reverse the moves that were made. The first `leaving` of them are those of the old files."""
         try:
             for position, (_, source, destination) in reversed(list(enumerate(moves))):
-                if os.path.lexists(destination) if position < leaving else not os.path.lexists(source):
+                was_made = os.path.lexists(destination) if position < leaving else not os.path.lexists(source)
+                if was_made:
                     move(destination, source)
         except OSError as error:
             raise InputError(

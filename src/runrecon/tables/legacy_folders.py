@@ -16,34 +16,37 @@ from runrecon.tables.strict_json import from_json
 from runrecon.tables.writing import as_bytes, csv_parts
 
 DERIVED = ".derived"  # It listed the digests of the report's and ADMB's files.
-Found = dict[str, Fingerprint]
+Fingerprints = dict[str, Fingerprint]
 
 
-def released_results(folder: Path) -> Iterator[tuple[Found, str]]:
-    """Each result's files, and the key of the fit that it holds, if any."""
-    kinds = tomllib.loads(resources.files("runrecon.tables").joinpath("released.toml").read_text(encoding="utf-8"))
+def legacy_results(folder: Path) -> Iterator[tuple[Fingerprints, str]]:
+    """Yield each result's files, and the key of the fit that it holds, or ""."""
+    kinds = tomllib.loads(
+        resources.files("runrecon.tables").joinpath("legacy_folders.toml").read_text(encoding="utf-8")
+    )
     for kind in kinds.values():
-        names, first = [name for name, line in kind.items() if _begins(folder / name, line)], next(iter(kind))
+        names = [name for name, line in kind.items() if _begins_with(folder / name, line)]
+        first = next(iter(kind))
         if first not in names:
             continue
         if first.endswith(".json"):
             with contextlib.suppress(ValueError, KeyError, TypeError, AttributeError):  # Then it is not a result.
-                tables, key = _recorded(folder / first)
-                yield _as_they_are(folder, names) | tables, key
+                tables, key = _tables_in_json(folder / first)
+                yield _current_fingerprints(folder, names) | tables, key
         elif len(names) > 1:  # A table by itself may be a copy that the user keeps.
-            yield _as_they_are(folder, names), ""
+            yield _current_fingerprints(folder, names), ""
 
 
-def released_extras(folder: Path) -> Found:
-    """The report's and ADMB's files, and the list of them."""
+def legacy_extras(folder: Path) -> Fingerprints:
+    """Return the report's and ADMB's files, and the file that lists them."""
     if not (folder / DERIVED).is_file():
         return {}
     lines = (folder / DERIVED).read_text(encoding="utf-8", errors="replace").splitlines()
     listed = {line[66:]: Fingerprint(line[:64]) for line in lines if re.match("[0-9a-f]{64}  ", line)}
-    return listed and listed | _as_they_are(folder, [DERIVED])
+    return listed | _current_fingerprints(folder, [DERIVED]) if listed else {}
 
 
-def _begins(path: Path, pattern: str) -> bool:
+def _begins_with(path: Path, pattern: str) -> bool:
     if not path.is_file():
         return False
     with path.open(encoding="utf-8-sig", errors="replace") as file:
@@ -53,11 +56,12 @@ def _begins(path: Path, pattern: str) -> bool:
     return bool(re.match(pattern, text, re.MULTILINE))
 
 
-def _as_they_are(folder: Path, names: list[str]) -> Found:
+def _current_fingerprints(folder: Path, names: list[str]) -> Fingerprints:
     return {name: fingerprint(name, [(folder / name).read_bytes()]) for name in names}
 
 
-def _recorded(path: Path) -> tuple[Found, str]:
+def _tables_in_json(path: Path) -> tuple[Fingerprints, str]:
+    """Return the fingerprints of the CSV files that were written from a result's JSON, and its fit's key."""
     record = json.loads(path.read_bytes())
     tables = {"summary": record["summary"]} if "base" in record else record["tables"]
     frames = {
