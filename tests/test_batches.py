@@ -156,7 +156,7 @@ FOR_A_PORT = ANALYSES | {
 
 @pytest.fixture(scope="module")
 def ported(tmp_path_factory):
-    """With its observations stated, as docs/porting.md shows."""
+    """With its observations stated, as docs/tutorials/porting.md shows."""
     folder = tmp_path_factory.mktemp("ported")
     (folder / "stock.tpl").write_text(PORTED)
     (folder / "stock.dat").write_text("9 6.1 4.8 3.7 3.4 2.9\n")

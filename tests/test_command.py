@@ -99,7 +99,7 @@ def test_a_copy_of_a_bundled_template_runs_by_path(command, tmp_path, fitted):
 
 
 def test_the_manual_s_template_runs(command, tmp_path):
-    page = (ROOT / "docs" / "templates.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "how-to" / "write-a-template.md").read_text(encoding="utf-8")
     (tmp_path / "creek.py").write_text(re.search(r"```python\n(.*?)```", page, re.S)[1])
     (tmp_path / "creek.csv").write_text(re.search(r"```csv\n(.*?)```", page, re.S)[1])
     assert command("fit", "creek.py", "creek.csv")[0] == 0

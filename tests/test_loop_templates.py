@@ -16,7 +16,7 @@ from runrecon.model.recording import flow
 from runrecon.model.recording.marking import failures_at
 from runrecon.sensitivity.scenarios import OneByOne
 
-EXAMPLE = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "docs/loops.md").read_text(), re.S)[0]
+EXAMPLE = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "docs/how-to/loops.md").read_text(), re.S)[0]
 TRUTH = {"log_r": np.log(0.4), "log_K": np.log(1500), "log_q": np.log(0.3)}
 STEERED = """
 import runrecon as rr

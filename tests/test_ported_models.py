@@ -283,7 +283,7 @@ def test_the_translation_keeps_names_order_and_comments_and_is_formatted(tmp_pat
         "    for t in span(m.fyear, m.lyear):\n        m.resid[t] = " in text and max(map(len, text.split("\n"))) <= 120
     )
     shown = re.search(
-        r"```python\n(def procedure_section.*?)```", (RICKER.parent / "porting.md").read_text("utf-8"), re.S
+        r"```python\n(def procedure_section.*?)```", (RICKER.parent / "tutorials/porting.md").read_text("utf-8"), re.S
     )
     assert shown[1] in text
 

@@ -27,7 +27,7 @@ def test_the_guide_from_tpl_to_a_passing_bridge(command, tmp_path):
     assert list(ours["name"]) == list(theirs["name"])
     assert_allclose(ours["value"], theirs["value"], rtol=1e-4, atol=1e-5)
 
-    guide = re.findall(r"```python\n(.*?)```", (DOCS / "porting.md").read_text(encoding="utf-8"), re.S)
+    guide = re.findall(r"```python\n(.*?)```", (DOCS / "tutorials/porting.md").read_text(encoding="utf-8"), re.S)
     text = (tmp_path / "ricker.py").read_text().replace("float)\n", f"float)\n{guide[1]}")
     (tmp_path / "stated.py").write_text(re.sub(r"    for t in .*?(?=    m.S_max)", guide[2], text, flags=re.S))
     stated = rr.fit(tmp_path / "stated.py")
