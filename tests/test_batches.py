@@ -16,10 +16,10 @@ from pandas.testing import assert_frame_equal
 
 import runrecon as rr
 from runrecon import sensitivity
+from runrecon.fitting.batch import refit_batch
 from runrecon.results.opening import open_model
 from runrecon.sensitivity import batching, job, spilling
 from runrecon.sensitivity.analyses import leave_out
-from runrecon.sensitivity.kernel import refit_batch
 from runrecon.sensitivity.scenarios import OneByOne, repeated
 from runrecon.sensitivity.study import Study
 

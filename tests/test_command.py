@@ -88,8 +88,8 @@ def test_help_does_not_import_jax():
 def test_a_plain_fit_does_not_import_what_only_random_effects_and_loops_need():
     script = "import sys, runrecon; runrecon.fit; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True, text=True).stdout.split()
-    assert "runrecon.fitting.search" in loaded
-    assert not {"runrecon.fitting.laplace.optimum", "matplotlib", "numpyro"} & set(loaded)
+    assert "runrecon.optimize.search" in loaded
+    assert not {"runrecon.laplace", "matplotlib", "numpyro"} & set(loaded)
 
 
 def test_a_copy_of_a_bundled_template_runs_by_path(command, tmp_path, fitted):

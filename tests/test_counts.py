@@ -211,4 +211,4 @@ def test_the_survey_commands(command, tmp_path):
 def test_the_engine_does_not_import_these_methods():
     code = "import sys, runrecon as rr; rr.check('nushagak'); rr.fit; rr.sensitivity; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert "runrecon.fitting.search" in modules and not {"runrecon.counts", "numpyro", "matplotlib"} & set(modules)
+    assert "runrecon.optimize.search" in modules and not {"runrecon.counts", "numpyro", "matplotlib"} & set(modules)

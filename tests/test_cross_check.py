@@ -6,9 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import runrecon as rr
-from runrecon.fitting import optimum, quasi_newton
-from runrecon.fitting.surface import Region
+from runrecon.fitting import optimum
 from runrecon.model.parameters import Space
+from runrecon.optimize import lbfgsb
+from runrecon.optimize.objective import PhaseProblem
 from runrecon.tables.layout import number
 
 NO_CROSS_CHECK = {"search": {"cross_check": False}}
@@ -73,8 +74,8 @@ def test_without_the_cross_check_the_fit_is_where_jaxopt_leads(monkeypatch, tmp_
 
 
 def test_without_the_cross_check_a_failed_search_is_still_tried_again(monkeypatch):
-    def stuck(surface, space, restart):
-        return optimum.inspect(surface, space, space.start)
+    def stuck(objective, space, restart):
+        return optimum.check_point(objective, space, space.start)
 
     monkeypatch.setattr(optimum, "quasi_newton_search", stuck)
     fit = fit_wells(-2.0, **NO_CROSS_CHECK)
@@ -92,7 +93,7 @@ def test_a_bad_setting_is_refused(section, message):
 
 
 def test_jaxopt_minimizes_the_model_in_each_phase(monkeypatch, fitted):
-    expected, solver, ends = fitted("kuskokwim-2023"), quasi_newton._jaxopt().ScipyBoundedMinimize, []
+    expected, solver, ends = fitted("kuskokwim-2023"), lbfgsb._jaxopt().ScipyBoundedMinimize, []
     run = solver.run
     monkeypatch.setattr(solver, "run", lambda *given, **named: ends.append(run(*given, **named)) or ends[-1])
     settings = {"parameters": {"log_cvw": {"phase": 2}}}
@@ -104,17 +105,17 @@ def test_jaxopt_minimizes_the_model_in_each_phase(monkeypatch, fitted):
 
 
 class Barrier:
-    """A surface that has no value beyond a wall, which the first step of L-BFGS-B crosses."""
+    """An objective that has no value beyond a wall, which the first step of L-BFGS-B crosses."""
 
-    def slope(self, x, phase):
+    def value_and_grad(self, x, phase):
         return np.sum(30 * x - np.log(x)), 30 - 1 / x
 
 
 def test_lbfgsb_steps_back_from_where_the_objective_is_not_finite():
     space = Space((("a", ()), ("b", ())), np.array([0.5, 2.0]), np.full(2, -50.0), np.full(2, 50.0), np.ones(2, int))
-    region = Region(Barrier(), space, space.start)
+    problem = PhaseProblem(Barrier(), space, space.start)
     with np.errstate(all="ignore"):
-        assert_allclose(quasi_newton.lbfgsb(region, region.at(space.start)).x, 1 / 30, rtol=1e-4)
+        assert_allclose(lbfgsb.lbfgsb(problem, problem.evaluate(space.start)).x, 1 / 30, rtol=1e-4)
 
 
 class Valley:
@@ -122,7 +123,7 @@ class Valley:
 
     curvature = np.logspace(-6, 6, 40)
 
-    def slope(self, x, phase):
+    def value_and_grad(self, x, phase):
         return 0.5 * self.curvature @ (x - 1) ** 2, self.curvature * (x - 1)
 
     def hessian(self, x, phase, free):
@@ -131,8 +132,8 @@ class Valley:
 
 def test_lbfgsb_changes_units_where_the_models_own_are_badly_matched():
     space = Space((("a", (range(40),)),), np.zeros(40), np.full(40, -np.inf), np.full(40, np.inf), np.ones(40, int))
-    region = Region(Valley(), space, space.start)
-    assert_allclose(quasi_newton.lbfgsb(region, region.at(space.start)).x, 1, rtol=1e-6)
+    problem = PhaseProblem(Valley(), space, space.start)
+    assert_allclose(lbfgsb.lbfgsb(problem, problem.evaluate(space.start)).x, 1, rtol=1e-6)
 
 
 YEAR_CLASSES = """DATA_SECTION

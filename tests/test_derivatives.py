@@ -11,10 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import runrecon as rr
-from runrecon.fitting import kernel
-from runrecon.fitting.batch.arrow import differentiate, invert
-from runrecon.fitting.batch.elements import assemble, components, find_elements
-from runrecon.fitting.curvature import Pattern, by_row
+from runrecon.fitting import kernels
+from runrecon.hessian.arrowhead import ArrowheadPattern, arrowhead_hessian, invert, pattern_by_row
+from runrecon.hessian.elements import component_values, element_hessian, find_elements
 from runrecon.model.problem import flat_objective
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -78,8 +77,8 @@ def test_gradient_by_name_and_label():
 def test_the_fit_lowers_for_cuda_without_host_callbacks():
     def whole_fit(problem):
         x = problem.space.start
-        along = [function(False, problem, x, x[None]) for function in (kernel.products, kernel.report)]
-        return kernel.slope(False, problem, x), along, kernel.describe(False, problem, x, x)
+        along = [function(False, problem, x, x[None]) for function in (kernels.hessian_products, kernels.report_jvps)]
+        return kernels.value_and_grad(False, problem, x), along, kernels.describe_components(False, problem, x, x)
 
     lowered = jax.jit(lambda problem: jax.tree.leaves(whole_fit(problem)))
     exported = jax.export.export(lowered, platforms=["cuda"])(rr.build("kuskokwim-2023"))
@@ -93,18 +92,18 @@ def test_an_arrow_hessian_equals_the_dense_one():
     problem = rr.build("nushagak")
     names, objective = problem.space.names, partial(flat_objective, problem)
     blocks = [[i for i, name in enumerate(names) if name.endswith(f"[{year}]")] for year in range(1968, 2021)]
-    pattern = Pattern(len(names), tuple(map(tuple, blocks)))
+    pattern = ArrowheadPattern(len(names), tuple(map(tuple, blocks)))
     x, vector = problem.space.start, np.random.default_rng(2).normal(size=len(names))
     dense = jax.jit(jax.hessian(objective))(x)
-    arrow, exact = jax.jit(lambda x: differentiate(objective, x, pattern))(x)
-    assert exact and pattern.holds(np.asarray(dense))
+    arrow, exact = jax.jit(lambda x: arrowhead_hessian(objective, x, pattern))(x)
+    assert exact and pattern.matches(np.asarray(dense))
     assert_allclose(arrow @ vector, dense @ vector, rtol=1e-9, atol=1e-8)
     assert_allclose(arrow.diagonal(), np.diagonal(dense), rtol=1e-9, atol=1e-8)
 
 
 @pytest.mark.parametrize("blocks", [(), ((0,), (3,), (5,)), ((0, 1), (2, 3))])
 def test_solving_with_an_arrow(blocks):
-    pattern, random = Pattern(7, blocks), np.random.default_rng(3)
+    pattern, random = ArrowheadPattern(7, blocks), np.random.default_rng(3)
     matrix = random.uniform(-0.15, 0.15, (7, 7))
     for i, block in enumerate(blocks):
         for other in blocks[:i] + blocks[i + 1 :]:
@@ -113,9 +112,9 @@ def test_solving_with_an_arrow(blocks):
 
     @jax.jit
     def solved(matrix):
-        arrow, _ = differentiate(lambda x: 0.5 * x @ matrix @ x, jnp.zeros(7), pattern)
-        inverse = invert(arrow, 1e-8)
-        return inverse.times(vector, pattern), inverse.least
+        arrow, _ = arrowhead_hessian(lambda x: 0.5 * x @ matrix @ x, jnp.zeros(7), pattern)
+        inverse = invert(arrow, 1e-8, 1e-8)
+        return inverse.times(vector, pattern), inverse.least_eigenvalue
 
     solution, least = solved(matrix)
     assert_allclose(solution, np.linalg.solve(matrix, vector), rtol=1e-10)
@@ -142,13 +141,13 @@ def test_a_hessian_from_cells_equals_the_dense_one():
         },
     )
     problem, x = rr.build(template), np.append(random.normal(3, 0.3, 6), [0.1, 0.2, 0.3, 2.4])
-    pattern, elements = find_elements(problem, x, by_row(problem.space.layout, tuple(years)), jax.devices()[0])
-    assert (len(pattern.blocks), len(pattern.shared), len(elements.colours)) == (6, 5, 3)
+    pattern, elements = find_elements(problem, x, pattern_by_row(problem.space.layout, tuple(years)), jax.devices()[0])
+    assert (len(pattern.blocks), len(pattern.shared), len(elements.seeds)) == (6, 5, 3)
 
     @partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
     def both(x, error):
-        gradient = jax.grad(lambda x: components(problem, elements, x).sum())(x)
-        arrow, exact = assemble(problem, elements, pattern, jnp.append(x, 0), jnp.append(gradient + error, 0))
+        gradient = jax.grad(lambda x: component_values(problem, elements, x).sum())(x)
+        arrow, exact = element_hessian(problem, elements, pattern, jnp.append(x, 0), jnp.append(gradient + error, 0))
         return jax.vmap(arrow.__matmul__)(np.eye(11)), exact, jax.hessian(partial(flat_objective, problem))(x)
 
     wider, exact, dense = both(x, 0.0)

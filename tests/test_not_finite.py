@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import runrecon as rr
 from runrecon import sensitivity
-from runrecon.fitting.zeros import with_strong_zeros
+from runrecon.jaxtools.strong_zeros import with_strong_zeros
 
 Y = np.array([1.0, 2.0, 6.0])
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 import runrecon as rr
 from runrecon.admb import export
-from runrecon.fitting.statements import with_prior
+from runrecon.fitting.term_checks import parameters_with_density
 from runrecon.results.aic import aic
 from runrecon.results.opening import open_model
 from runrecon.sensitivity.analyses.retro import _shortened
@@ -179,7 +179,7 @@ def test_check_counts_ties_and_quotes_priors():
 def test_the_parameters_that_have_a_prior(x64):
     model = template(lambda p, y, c: {"y": rr.normal(y, p.mean, SD), "u": rr.normal(p.yearly[:2] ** 2, p.other[0], 1)})
     problem = rr.build(model, DATA, {"parameters": BOTH})
-    assert list(np.flatnonzero(with_prior(problem, jax.devices("cpu")[0]))) == [2, 6, 7]
+    assert list(np.flatnonzero(parameters_with_density(problem, jax.devices("cpu")[0]))) == [2, 6, 7]
 
 
 def test_data_given_as_an_array_are_refused():

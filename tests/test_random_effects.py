@@ -13,8 +13,8 @@ from scipy import optimize
 
 import runrecon as rr
 from runrecon.compiling import options
-from runrecon.fitting.laplace import epsilon, variances
-from runrecon.fitting.laplace.redrawing import plan_redrawing
+from runrecon.laplace import bias_correction, variances
+from runrecon.laplace.simulation import plan_simulation
 from runrecon.reporting import fit_page
 
 THETA = ["mean", "log_sd", "rho"]
@@ -135,9 +135,9 @@ def test_what_the_settings_add_is_exact_for_a_linear_normal_model(fit, tmp_path)
 
 @pytest.mark.slow
 def test_the_shortcuts_for_many_effects_give_the_same(fit, monkeypatch):
-    monkeypatch.setattr(epsilon, "FEW", 0)
-    monkeypatch.setattr(epsilon, "traces", None)
-    monkeypatch.setattr(variances, "MANY", 0)
+    monkeypatch.setattr(bias_correction, "FEW_EFFECTS", 0)
+    monkeypatch.setattr(bias_correction, "_traces_by_column", None)
+    monkeypatch.setattr(variances, "MOST_SOLVES", 0)
     found = rr.fit(states.template, states.table(), {"random_effects": {"bias_correction": True}})
     mode, given = states.smoothed(states.table(), estimates(found))
     level = np.exp(mode) * (1 + np.diagonal(given) / 2)
@@ -346,10 +346,10 @@ def test_counts_about_a_walk_with_flat_effects():
     assert aside.converged and aside.parameters["status"].tolist()[-2:] == ["fixed", "unused"]
     assert aside.reported[["estimate", "se"]].isna().to_numpy().tolist() == [[False, False], [True, True]]
 
-    redrawing = plan_redrawing(found._origin[1])
-    x, _ = redrawing.draw(found._origin[0].problem, 1, range(50), jax.devices("cpu")[0])
-    assert np.diff(x[:, 1:61]).std() == pytest.approx(np.exp(x[0, 0]), rel=0.05) and not redrawing.warnings
-    assert np.sum(x[:, 1:61].std(axis=0) < 1e-12) == 1 and "offset[b]" in redrawing.notices[0]
+    simulator = plan_simulation(found._origin[1].laplace)
+    x, _ = simulator.draw(found._origin[0].problem, 1, range(50), jax.devices("cpu")[0])
+    assert np.diff(x[:, 1:61]).std() == pytest.approx(np.exp(x[0, 0]), rel=0.05) and not simulator.warnings
+    assert np.sum(x[:, 1:61].std(axis=0) < 1e-12) == 1 and "offset[b]" in simulator.notices[0]
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from runrecon.fitting.laplace import factorization, ordering
-from runrecon.fitting.laplace.colouring import colour_symmetric
-from runrecon.fitting.laplace.lifting import Lifted, plan_lift
-from runrecon.fitting.laplace.patterns import lower
-from runrecon.fitting.laplace.sparsity import sparse_rows, symmetric_nonzeros
+from runrecon.hessian import ordering, sparse_ldl
+from runrecon.hessian.colouring import colour_symmetric
+from runrecon.hessian.linear_predictors import plan_factored_hessian
+from runrecon.hessian.sparsity import lower_triangle, sparse_rows, symmetric_pattern
+from runrecon.jaxtools.linearity import LinearPredictors
 
 
 def band(size, width):
@@ -51,11 +51,11 @@ def test_products_reveal_any_pattern_and_its_colours_every_entry(size, density, 
     shape = np.random.default_rng(seed).random((size, size)) < density**2
     shape[:, :hubs] = True
     matrix = definite(sparse.csr_array(shape), seed)
-    pattern = symmetric_nonzeros(counting(matrix), size)
+    pattern = symmetric_pattern(counting(matrix), size)
     assert np.array_equal(pattern.toarray(), matrix.toarray() != 0)
     colouring = colour_symmetric(pattern, size)
     products = np.array([matrix @ (colouring.colours == colour) for colour in colouring.palette.ravel()])
-    assert np.array_equal(products.ravel()[colouring.places], matrix.toarray()[lower(pattern)])
+    assert np.array_equal(products.ravel()[colouring.positions], matrix.toarray()[lower_triangle(pattern)])
 
 
 @pytest.mark.parametrize(
@@ -70,10 +70,10 @@ def test_products_reveal_any_pattern_and_its_colours_every_entry(size, density, 
 )
 def test_products_colours_and_fill_do_not_grow_with_the_effects(shape, most_products, colours):
     product = counting(matrix := definite(shape))
-    pattern = symmetric_nonzeros(product, matrix.shape[0])
+    pattern = symmetric_pattern(product, matrix.shape[0])
     assert (pattern != (matrix != 0)).nnz == 0 and product.calls <= most_products
     assert colour_symmetric(pattern, 1).palette.size == colours
-    assert ordering.plan_tiling(pattern).sources.size <= 1.01 * lower(pattern)[0].size
+    assert ordering.plan_tiling(pattern).sources.size <= 1.01 * lower_triangle(pattern)[0].size
 
 
 def test_short_rows_are_found_with_their_values_and_long_ones_are_left():
@@ -89,16 +89,16 @@ def test_short_rows_are_found_with_their_values_and_long_ones_are_left():
 def test_the_factor_gives_what_the_dense_matrix_does(shape, width, x64, monkeypatch):
     monkeypatch.setitem(ordering.COSTS, 9 - width, (1e9, 1e9, 1e9))
     matrix, change = definite(shape), definite(shape, 1)
-    tiling, (i, j) = ordering.plan_tiling(matrix != 0), lower(matrix != 0)
+    tiling, (i, j) = ordering.plan_tiling(matrix != 0), lower_triangle(matrix != 0)
     assert tiling.order.shape[1] == width and 0 < len(tiling.starts) - 1 < len(tiling.order)  # Both parts are in use.
     matrix, change, vector = matrix.toarray(), change.toarray(), np.cos(np.arange(matrix.shape[0]))
 
     def everything(tiling, entries):
-        factor, pivots = factorization.factorize(tiling, entries)
-        draw, pull_back = jax.vjp(lambda z: factorization.correlate(tiling, factor, z), jnp.ones(tiling.order.shape))
-        twice = factorization.correlate(tiling, factor, pull_back(vector + 0 * draw)[0])
-        inverses = jax.jvp(lambda entries: factorization.inverse_of(tiling, entries), (entries,), (change[i, j],))
-        return jnp.log(pivots).sum(), factorization.solve(tiling, factor, vector), twice, *inverses
+        factor, pivots = sparse_ldl.factorize(tiling, entries)
+        draw, pull_back = jax.vjp(lambda z: sparse_ldl.correlate(tiling, factor, z), jnp.ones(tiling.order.shape))
+        twice = sparse_ldl.correlate(tiling, factor, pull_back(vector + 0 * draw)[0])
+        inverses = jax.jvp(lambda entries: sparse_ldl.inverse_of(tiling, entries), (entries,), (change[i, j],))
+        return jnp.log(pivots).sum(), sparse_ldl.solve(tiling, factor, vector), twice, *inverses
 
     compiled = jax.jit(everything, compiler_options={"xla_backend_optimization_level": 0})
     inverse = np.linalg.inv(matrix)
@@ -118,13 +118,13 @@ def test_crossed_effects_take_few_colours_at_their_predictors(x64):
         predictor = jnp.where(first > 2, 0.5 * u[first] + u[second] / 3, 1.0)
         return jnp.sum(jnp.exp(predictor) - 2 * predictor) + jnp.sum(jnp.diff(u) ** 2) + jnp.log(2 + u[0] * u[69] ** 2)
 
-    dense, lifted = np.asarray(jax.jit(jax.hessian(objective))(u)), Lifted(objective, u)
-    across = jax.jit(lifted.curvature_product)
-    curvature = symmetric_nonzeros(lambda v: np.asarray(across(v)), lifted.size)
-    curved, along = np.flatnonzero(np.diff(curvature.indptr)), jax.jit(lifted.jacobian_product)
-    jacobian, _ = sparse_rows(lambda v: np.asarray(along(v)), (lifted.size, 70), curved, lambda *_: True)
+    dense, predictors = np.asarray(jax.jit(jax.hessian(objective))(u)), LinearPredictors(objective, u)
+    across = jax.jit(predictors.hessian_product)
+    curvature = symmetric_pattern(lambda v: np.asarray(across(v)), predictors.size)
+    curved, along = np.flatnonzero(np.diff(curvature.indptr)), jax.jit(predictors.jacobian_product)
+    jacobian, _ = sparse_rows(lambda v: np.asarray(along(v)), (predictors.size, 70), curved, lambda *_: True)
     pattern = sparse.csr_array(dense != 0)
-    lift = plan_lift(pattern, curvature, jacobian, 400, np.inf)
-    assert lift.curvature.palette.size <= 2 and colour_symmetric(pattern, 400).palette.size > 30
-    entries = jax.jit(lambda lift: lifted.entries(lift, lower(pattern)[0].size))(lift)
-    np.testing.assert_allclose(entries, dense[lower(pattern)], rtol=1e-12)
+    factored = plan_factored_hessian(pattern, curvature, jacobian, 400, np.inf)
+    assert factored.inner.palette.size <= 2 and colour_symmetric(pattern, 400).palette.size > 30
+    entries = jax.jit(lambda factored: factored.entries(predictors, lower_triangle(pattern)[0].size))(factored)
+    np.testing.assert_allclose(entries, dense[lower_triangle(pattern)], rtol=1e-12)

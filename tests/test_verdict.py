@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from runrecon.fitting import search
-from runrecon.fitting.convergence import judge
-from runrecon.fitting.search import inspect, newton_search
 from runrecon.model.parameters import Space
+from runrecon.optimize import search
+from runrecon.optimize.search import check_point, newton_search
+from runrecon.optimize.verdict import judge
 
 pytestmark = pytest.mark.usefixtures("x64")
 UNITS = [(1, 1, 0), (1e-9, 1e12, 0), (1e9, 1e-12, 0), (1, 1, 1e6)]  # Of the parameters; the objective's, and its zero
@@ -20,7 +20,7 @@ UNITS = [(1, 1, 0), (1e-9, 1e12, 0), (1e9, 1e-12, 0), (1, 1, 1e6)]  # Of the par
 class Rescaled:
     """A function of (a, b), with a in other units, b in their inverse, and the objective stretched and shifted."""
 
-    cost = 3
+    hessian_cost = 3
 
     def __init__(self, function):
         def everything(x):
@@ -28,7 +28,7 @@ class Rescaled:
 
         self.function = jax.jit(everything, compiler_options={"xla_backend_optimization_level": 0})
 
-    def slope(self, x, phase):
+    def value_and_grad(self, x, phase):
         value, gradient, _ = map(np.asarray, self.function(x / self.unit))
         return self.factor * value + self.shift, self.factor * gradient / self.unit
 
@@ -93,10 +93,10 @@ def test_what_is_no_smooth_minimum_is_denied(name):
 
 
 def test_a_given_point_is_judged_as_it_is():
-    surface = Rescaled(lambda a, b: (a - 1) ** 2 + (b**2 - 1) ** 2)
+    objective = Rescaled(lambda a, b: (a - 1) ** 2 + (b**2 - 1) ** 2)
     for start, reason in ([1.001, 1], "stopped short"), ([1, 0], "curves downward in b"), ([1, 1], None):
-        for _, verdict in surface.ends(
-            np.array(start), search=lambda surface, space: inspect(surface, space, space.start)
+        for _, verdict in objective.ends(
+            np.array(start), search=lambda objective, space: check_point(objective, space, space.start)
         ):
             assert reason in verdict.reasons[0] if reason else not verdict.reasons
 
@@ -121,23 +121,25 @@ def test_a_valley_that_is_nearly_flat_converges_with_a_warning():
 
 def test_a_parameter_stranded_where_it_has_no_effect_is_brought_back():
     """While b is large, a is driven down to where nothing depends on it. At the b that follows, it would rise."""
-    surface = Rescaled(lambda a, b: 1 + (b + 1) ** 2 + 3 * b * jnp.exp(-((a - 1) ** 2)))
+    objective = Rescaled(lambda a, b: 1 + (b + 1) ** 2 + 3 * b * jnp.exp(-((a - 1) ** 2)))
     stranded = jnp.array([-30.0, -1.0])
 
-    def from_there(surface, space):
+    def from_there(objective, space):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(search, "opening_steps", lambda region, *_: region.at(np.array(stranded * surface.unit)))
-            patch.setattr(search, "CHEAP", 0)
-            return newton_search(surface, space)
+            patch.setattr(
+                search, "opening_steps", lambda problem, *_: problem.evaluate(np.array(stranded * objective.unit))
+            )
+            patch.setattr(search, "CHEAP_HESSIAN", 0)
+            return newton_search(objective, space)
 
-    for x, verdict in surface.ends(np.array([0.5, 4.0]), lower=-30, search=from_there, units=UNITS[:1]):
+    for x, verdict in objective.ends(np.array([0.5, 4.0]), lower=-30, search=from_there, units=UNITS[:1]):
         assert not verdict.reasons
         assert_allclose(x, [1, -2.5])
 
 
 def test_a_gradient_that_is_cut_is_brought_to_zero():
     """The gradient is (2 (a - 3), 2 (b - a)), while the objective goes on falling toward a smaller a."""
-    surface = Rescaled(lambda a, b: (a - 3) ** 2 + (b - cut(a)) ** 2 + 5 * cut(a))
-    for x, verdict in surface.ends(np.array([0.0, 1.0]), units=UNITS[:3]):
+    objective = Rescaled(lambda a, b: (a - 3) ** 2 + (b - cut(a)) ** 2 + 5 * cut(a))
+    for x, verdict in objective.ends(np.array([0.0, 1.0]), units=UNITS[:3]):
         assert not verdict.reasons and "cuts derivatives" in verdict.warnings[0]
         assert_allclose(x, [3, 3], rtol=1e-8)

@@ -23,9 +23,9 @@ from runrecon.admb.reports import compare_components, compare_report_section, co
 from runrecon.compiling.devices import find_devices
 from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, listing
-from runrecon.fitting.kernel import Outcome
-from runrecon.fitting.optimum import Optimum, fit_from_start, look_at
-from runrecon.fitting.uncertainty import delta_method
+from runrecon.fitting.optimum import fit_from_start, look_at
+from runrecon.fitting.outcome import Outcome
+from runrecon.fitting.result import Optimum
 from runrecon.model.assembly import assemble
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.problem import Problem
@@ -221,7 +221,7 @@ def _compare_fits(ledger: Ledger, problem: Problem, theirs: _Theirs, found: Opti
     slack = np.abs(np.nan_to_num(both.jacobian)) @ shift + tolerances.INNER_SHIFT * se * bool(space.random)
     judged = ~outcome.unused & (verdict.status != "not identified")
     if verdict.reasons:
-        slack[_is_open(found)] = np.inf
+        slack[found.standard_errors()[1]] = np.inf
     # ADMB stops on a nearly flat direction where little is left to gain, and its barrier keeps a variance from zero.
     degenerate = bool(verdict.reasons or (space.random and verdict.on_bound.any()))
     if degenerate:
@@ -230,13 +230,6 @@ def _compare_fits(ledger: Ledger, problem: Problem, theirs: _Theirs, found: Opti
     limit = slack[: x.size] + theirs.estimates.rounding
     agree = ledger.add("estimate", np.array(space.names)[judged], x[judged], outcome.x[judged], limit[judged])
     return (both, slack) if agree and not (space.random and degenerate) else None
-
-
-def _is_open(found: Optimum) -> np.ndarray:
-    """Return a mask of the parameters and reported values that change along a flat direction."""
-    if found.outcome.errors is not None:
-        return found.outcome.errors.undetermined
-    return delta_method(found.outcome.stacked()[1], found.covariance, found.verdict)[1]
 
 
 def _compare_uncertainty(
@@ -268,5 +261,6 @@ def _compare_uncertainty(
             "that the other SEs share. So these are compared at its estimates, with its barrier added."
         )
     if verdict.reasons:
-        both, share = replace(both, se=np.where(_is_open(found), np.nan, both.se)), max(share, tolerances.COARSE)
+        both = replace(both, se=np.where(found.standard_errors()[1], np.nan, both.se))
+        share = max(share, tolerances.COARSE)
     std_checks.compare_errors(ledger, std, cor, both, share, play)

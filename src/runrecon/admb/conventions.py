@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from runrecon.admb.dat import Dat
-from runrecon.fitting.kernel import Outcome
-from runrecon.fitting.search import Restart
+from runrecon.fitting.outcome import Outcome
 from runrecon.model.observations import Table
 from runrecon.model.parameters import Parameter
 from runrecon.model.problem import Problem
 from runrecon.model.values import Values
+from runrecon.optimize.search import Restart
 
 DEV_PENALTY = "dev_vector penalty"  # The component that ADMB minimizes but leaves out of the objective that it prints
 DEV_WEIGHT = 10_000  # Of the square of the mean, in that penalty

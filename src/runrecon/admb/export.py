@@ -15,10 +15,8 @@ from runrecon.admb.inputs import read_inputs
 from runrecon.admb.tolerances import BARRIER
 from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, listing
-from runrecon.fitting.found import WithEffects
-from runrecon.fitting.kernel import Outcome
-from runrecon.fitting.optimum import Optimum
-from runrecon.fitting.uncertainty import delta_method
+from runrecon.fitting.outcome import Outcome
+from runrecon.fitting.result import Optimum
 from runrecon.model.assembly import Assembly, assemble
 from runrecon.model.loading import blaming
 from runrecon.model.parameters import Parameter, Space
@@ -37,7 +35,7 @@ class Joint:
     jacobian: np.ndarray
     se: np.ndarray
     covariance: np.ndarray  # Of the parameters that are not random; zero for one that is held
-    through_effects: Callable[[np.ndarray], Any] = lambda chosen: 0.0
+    through_effects: Callable[[np.ndarray], np.ndarray]  # The covariance of some values at known fixed effects
 
     def correlation(self, chosen: np.ndarray) -> np.ndarray:
         """Zero for a value that has no variance."""
@@ -60,14 +58,11 @@ def joint(found: Optimum, space: Space) -> Joint:
     outcome = found.outcome
     blocks, parameters = places_of(space, outcome)
     size = outcome.x.size
-    if isinstance(found, WithEffects):
-        own = np.append(space.tied(np.arange(size)), np.arange(size, found.errors.se.size))
-        parts = outcome.values()[own], found.slopes[own], found.errors.se[own], found.errors.covariance
-        return Joint(blocks, parameters, *parts, lambda chosen: found.given(own[chosen]))
-    values, jacobian = outcome.stacked()
-    values[:size], jacobian[:size] = space.tied(values[:size]), space.tied(jacobian[:size])
-    matrix = found.covariance
-    return Joint(blocks, parameters, values, jacobian, delta_method(jacobian, matrix, found.verdict)[0], matrix)
+    values = outcome.values()
+    own = np.append(space.tied(np.arange(size)), np.arange(size, values.size))
+    se, _ = found.standard_errors()
+    parts = values[own], found.jacobian()[own], se[own], found.covariance
+    return Joint(blocks, parameters, *parts, lambda chosen: found.effects.covariance(own[chosen]))
 
 
 def admb_files(assembly: Assembly, found: Optimum) -> tuple[dict[str, str], list[str]]:

@@ -11,7 +11,7 @@ from runrecon.admb.conventions import printed_at
 from runrecon.admb.export import Joint, places_of
 from runrecon.admb.ledger import AT_ADMB, Ledger
 from runrecon.errors import listing
-from runrecon.fitting.kernel import Outcome
+from runrecon.fitting.outcome import Outcome
 from runrecon.model.parameters import Space
 from runrecon.model.problem import Problem
 
@@ -88,7 +88,7 @@ def compare_values(
     else:
         moved = estimates.rounding.copy()
         moved[outer[-1:]] += tolerances.STEP * tolerances.barrier(space, x).stretch[outer[-1:]]
-        slack = tolerances.MARGIN * (np.abs(np.nan_to_num(outcome.stacked()[1][std.places])) @ moved)
+        slack = tolerances.MARGIN * (np.abs(np.nan_to_num(_value_jacobian(outcome)[std.places])) @ moved)
     limit = std["rounding"] + slack + 1e-9
     elsewhere = space.random or (np.abs(ours - std["value"]) > limit)[np.isin(std.places, outer)].any()
     if estimates.off_centre and elsewhere:
@@ -117,7 +117,7 @@ def with_barrier(
     both: Joint, there: Outcome, walls: tolerances.Barrier, free: np.ndarray, on_bound: np.ndarray
 ) -> tuple[Joint, np.ndarray]:
     """Return the SEs as ADMB forms them, and how much more each may be off for it."""
-    jacobian = np.where(free, there.stacked()[1], 0.0)
+    jacobian = np.where(free, _value_jacobian(there), 0.0)
     matrix, held = (
         tolerances.admb_covariance(walls, there.hessian, there.gradient, x) for x in (free, free & ~on_bound)
     )
@@ -148,3 +148,8 @@ def compare_errors(
     pairs = [f"{first} with {second}" for first, second in zip(std.labels, std.labels[partners], strict=True)]
     limit = tolerances.CORRELATION_ROUNDING + share + loose + loose[partners]
     ledger.add("correlation", pairs, printed[worst], computed[worst], limit)
+
+
+def _value_jacobian(outcome: Outcome) -> np.ndarray:
+    """Return the Jacobian of the parameters and then the reported values, for a model without random effects."""
+    return np.vstack([np.eye(outcome.x.size), outcome.jacobian])

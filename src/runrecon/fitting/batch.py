@@ -1,181 +1,255 @@
-"""A batch of refits as one function to compile.
+"""A batch of refits as one kernel.
 
 It settles only the plain cases: a minimum that is well determined, apart from what is plainly not determined at all.
-Any other refit goes to the single fit's Newton search and verdict.
+Any other refit goes to the single fit's search and verdict. The two take their tolerances from `optimize.tolerances`.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from runrecon.compiling.options import OFTEN, compiled_with
-from runrecon.fitting.batch import elements as by_elements
-from runrecon.fitting.batch.arrow import Arrow, differentiate
-from runrecon.fitting.batch.effects import fit_with_effects
-from runrecon.fitting.batch.elements import Elements
-from runrecon.fitting.batch.hoisting import hoisted
-from runrecon.fitting.batch.newton import Step
-from runrecon.fitting.batch.secant import Place
-from runrecon.fitting.batch.solver import Head, Solution, solve
-from runrecon.fitting.convergence import LOADING
-from runrecon.fitting.curvature import Pattern, probe
-from runrecon.fitting.kernel import objective_by_cell
-from runrecon.fitting.laplace.kernels import Plan
-from runrecon.fitting.zeros import with_strong_zeros
+from runrecon.fitting.batch_effects import is_plain, minimize_marginal, value_derivatives
+from runrecon.fitting.kernels import objective_by_cell
+from runrecon.fitting.outcome import dispensable
+from runrecon.hessian.arrowhead import Arrowhead, ArrowheadPattern, arrowhead_hessian
+from runrecon.hessian.elements import ElementTables, component_values, covers_all_cells, element_hessian
+from runrecon.hessian.products import AnyArray, Scalar, probe
+from runrecon.jaxtools.hoisting import hoisted
+from runrecon.jaxtools.strong_zeros import with_strong_zeros
+from runrecon.jaxtools.xla_options import OFTEN, compiled_with
+from runrecon.laplace.joint import merged, parameter_values, reported_values, split_space
+from runrecon.laplace.kernels import SparsePlan
 from runrecon.model.likelihood import Term
-from runrecon.model.problem import Problem, changed, flat_report
-from runrecon.model.values import element_labels
+from runrecon.model.problem import Problem, changed, flat_report, total
+from runrecon.optimize.projected_newton import (
+    BatchWarmStart,
+    Count,
+    DeviceVector,
+    Flag,
+    Iterate,
+    NewtonStep,
+    Solution,
+    minimize,
+)
+from runrecon.optimize.tolerances import at_bound, in_flat_direction
 
-Tables = Elements | Plan | None  # Where the entries of a Hessian are
+HessianTables: TypeAlias = ElementTables | SparsePlan | None  # Where the entries of a Hessian are
+_Jvps: TypeAlias = Callable[[Float[Array, "direction parameter"]], Float[Array, "direction value"]]
+
+ONE_BLOCK = 1e-10  # A value whose blocks' tags have less relative variance than this depends on one block alone.
 
 
 class Refit(NamedTuple):
     """One refit's results, or with a leading axis a batch's. `values` are the parameters, then what is reported."""
 
-    converged: Any
-    objective: Any
-    max_gradient: Any
-    on_bound: Any
-    components: Any
-    values: Any
-    se: Any
+    converged: Bool[AnyArray, "*refit"]
+    objective: Float[AnyArray, "*refit"]
+    max_gradient: Float[AnyArray, "*refit"]
+    on_bound: Bool[AnyArray, "*refit parameter"]
+    components: Float[AnyArray, "*refit component"]
+    values: Float[AnyArray, "*refit value"]
+    se: Float[AnyArray, "*refit value"]
 
 
-class Batch(NamedTuple):
+class BatchResult(NamedTuple):
     refits: Refit  # `converged` says only that the refit is settled: it has failed if anything is `unidentified`.
-    unidentified: Any
-    step: Any  # The last of one of the refits, which can give others a head start
+    unidentified: Bool[AnyArray, "*refit parameter"]
+    step: NewtonStep  # The last of one of the refits, which can give others a warm start
 
 
-class Method(NamedTuple):
+class BatchMethod(NamedTuple):
     """What a batch's program is compiled for."""
 
-    pattern: Pattern
+    pattern: ArrowheadPattern
     components: int
-    strong: bool  # Derivatives need strong zeros.
+    strong_zeros: bool
 
 
 @compiled_with(OFTEN)
 def refit_batch(
-    method: Method,
+    method: BatchMethod,
     side_by_side: bool,
     problems: Problem,
-    count: Array,
-    tables: Tables,
-    head: Head,
-    with_se: Array,
-) -> Batch:
+    count: Count,
+    tables: HessianTables,
+    warm_start: BatchWarmStart,
+    with_se: Flag,
+) -> BatchResult:
     """Refit the first `count` of the stacked problems.
 
     A GPU wants them side by side. On a CPU they go one after another, since side by side all would wait
     for the slowest and take every branch.
     """
-    one = jax.jit(partial(refit, method, tables=tables, head=head, with_se=with_se))
+    one = jax.jit(partial(refit, method, tables=tables, warm_start=warm_start, with_se=with_se))
     if side_by_side:
         found = jax.vmap(one)(problems)
         return found._replace(step=jax.tree.map(lambda leaf: leaf[0], found.step))
 
-    def pick(i: Any) -> Problem:
+    def problem_at(i: Count | int) -> Problem:
         return jax.tree.map(lambda leaf: leaf[i], problems)
 
-    def store(i: Array, results: Batch) -> Batch:
-        found = one(pick(i))
-        stacks = jax.tree.map(lambda a, b: a.at[i].set(b), results._replace(step=None), found._replace(step=None))
-        return stacks._replace(step=found.step)
+    def store(i: Count, results: BatchResult) -> BatchResult:
+        found = one(problem_at(i))
+        refits, unidentified = jax.tree.map(lambda stack, row: stack.at[i].set(row), results[:2], found[:2])
+        return BatchResult(refits, unidentified, found.step)
 
     capacity = len(problems.space.start)
-    empty = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), one.eval_shape(pick(0)))
-    return lax.fori_loop(0, count, store, empty._replace(step=head.step))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), one.eval_shape(problem_at(0)))
+    return lax.fori_loop(0, count, store, empty._replace(step=warm_start.step))
 
 
-def _search(method: Method, problem: Problem, elements: Elements | None, head: Head) -> Solution:
-    def evaluate(phase: Array, x: Array, _: Array) -> Place:
-        def objective(x: Array) -> tuple[Array, Array]:
-            parts = by_elements.components(changed(problem, phase=phase), elements, x)
-            return parts.sum(), parts
+def refit(
+    method: BatchMethod, problem: Problem, tables: HessianTables, warm_start: BatchWarmStart, with_se: Flag
+) -> BatchResult:
+    """Refit one problem."""
+    if isinstance(tables, SparsePlan):
+        return _refit_with_effects(method, problem, tables, warm_start, with_se)
+    return _refit_without_effects(method, problem, tables, warm_start, with_se)
 
-        gradient, parts = with_strong_zeros(jax.grad(objective, has_aux=True), method.strong)(x)
-        parts = objective(x)[1] if method.strong else parts
-        return Place(x, parts.sum(), gradient, parts)
 
-    def measure(phase: Array, place: Place) -> tuple[Arrow, Array]:
-        now = changed(problem, phase=phase)
+def _minimize(
+    method: BatchMethod, problem: Problem, elements: ElementTables | None, warm_start: BatchWarmStart
+) -> Solution:
+    """Return the minimum of a problem without random effects. Its iterate's `aux` holds the components."""
+
+    def evaluate(phase: Count, x: DeviceVector, _: Array) -> Iterate:
+        def objective(x: DeviceVector) -> tuple[Scalar, Float[Array, " component"]]:
+            components = component_values(changed(problem, phase=phase), elements, x)
+            return components.sum(), components
+
+        gradient, components = with_strong_zeros(jax.grad(objective, has_aux=True), method.strong_zeros)(x)
+        if method.strong_zeros:  # They are for the derivatives alone.
+            components = objective(x)[1]
+        return Iterate(x, components.sum(), gradient, components)
+
+    def hessian_at(phase: Count, iterate: Iterate) -> tuple[Arrowhead, Flag]:
+        in_phase = changed(problem, phase=phase)
         if elements is not None:
-            return by_elements.assemble(now, elements, method.pattern, place.x, place.gradient)
-        hessian = partial(differentiate, partial(objective_by_cell, now), pattern=method.pattern)
-        arrow, exact = with_strong_zeros(hessian, method.strong)(place.x)
-        return arrow.scaled(1.0 * (problem.space.phase > 0)) if method.strong else arrow, exact
+            return element_hessian(in_phase, elements, method.pattern, iterate.x, iterate.gradient)
+        differentiate = partial(arrowhead_hessian, partial(objective_by_cell, in_phase), pattern=method.pattern)
+        hessian, exact = with_strong_zeros(differentiate, method.strong_zeros)(iterate.x)
+        if method.strong_zeros:  # A fixed parameter's own entries may still be infinite.
+            hessian = hessian.scaled(1.0 * (problem.space.phase > 0))
+        return hessian, exact
 
-    x, phase, parts = jnp.zeros(method.pattern.size), jnp.zeros((), int), jnp.zeros(method.components)
-    functions = hoisted(evaluate, phase, problem.space.start, parts), hoisted(measure, phase, Place(x, x[0], x, parts))
-    return solve(*functions, problem.space, method.pattern, head, parts)
+    x, phase, components = jnp.zeros(method.pattern.size), jnp.zeros((), int), jnp.zeros(method.components)
+    return minimize(
+        hoisted(evaluate, phase, problem.space.start, components),
+        hoisted(hessian_at, phase, Iterate(x, x[0], x, components)),
+        problem.space,
+        method.pattern,
+        warm_start,
+        components,
+    )
 
 
-def refit(method: Method, problem: Problem, tables: Tables, head: Head, with_se: Array) -> Batch:
-    if not isinstance(tables, Plan):
-        return _without_effects(method, problem, tables, head, with_se)
-    solution, settled, *results = fit_with_effects(problem, tables, head, with_se)
-    result = Refit(settled, solution.place.value, solution.max_gradient, *results)
-    return Batch(result, jnp.zeros_like(result.on_bound), solution.step)
+def _refit_without_effects(
+    method: BatchMethod, problem: Problem, elements: ElementTables | None, warm_start: BatchWarmStart, with_se: Flag
+) -> BatchResult:
+    space, pattern = problem.space, method.pattern
+    size = space.start.size
+    solution = _minimize(method, problem, elements, warm_start)
+    step = solution.step
+    x = solution.iterate.x[:size]
+    idle = step.idle[:size]
 
-
-def _without_effects(method: Method, problem: Problem, elements: Elements | None, head: Head, with_se: Array) -> Batch:
-    space, pattern, solution = problem.space, method.pattern, _search(method, problem, elements, head)
-    size, step = space.start.size, solution.step
-    x, idle = solution.place.x[:size], step.idle[:size]
-
-    def reported(x: Array) -> Array:
+    def values_at(x: DeviceVector) -> Float[Array, " value"]:
         return jnp.concatenate([x, flat_report(problem, x)])
 
-    def slopes(directions: Array) -> Array:
-        along = jax.vmap(lambda direction: jax.jvp(reported, (x,), (direction[:size],))[1])
-        return with_strong_zeros(along, method.strong)(directions)
+    def jvps(directions: Float[Array, "direction parameter"]) -> Float[Array, "direction value"]:
+        along = jax.vmap(lambda direction: jax.jvp(values_at, (x,), (direction[:size],))[1])
+        return with_strong_zeros(along, method.strong_zeros)(directions)
 
     def padded(vector: Array) -> Array:
         return jnp.pad(vector, (0, pattern.size - size))
 
-    values, flat = reported(x), pattern.join(step.inverse.flat, jnp.zeros(len(pattern.shared)))
+    values = values_at(x)
+    flat = step.inverse.flat_direction(pattern)
     unused = lax.cond(jnp.any(idle), lambda: idle & _dispensable(problem, x), lambda: idle)
-    unidentified = (idle & ~unused) | (jnp.abs(flat[:size]) > LOADING)
-    on_bound = (space.phase > 0) & ((x <= space.lower) | (x >= space.upper)) & ~unused & ~unidentified
-    marks = [padded(mask * probe(size)) for mask in (idle, on_bound)]
-    by_idle, by_bound, by_flat, by_any = jnp.abs(
-        slopes(jnp.stack([*marks, step.scale * flat, step.scale * jnp.abs(flat) * probe(pattern.size)]))
-    )
-    undetermined = (by_idle > 0) | (by_flat > LOADING * by_any)
-    se, se_exact = lax.cond(
-        with_se,
-        lambda: _standard_errors(slopes, step, jnp.where(step.coupled & ~padded(on_bound), step.scale, 0.0), pattern),
-        lambda: (jnp.full(values.shape, jnp.nan), jnp.array(True)),
-    )
-    without_se = undetermined | (by_bound > 0) | ~jnp.isfinite(values) | jnp.pad(space.phase <= 0, (0, se.size - size))
+    unidentified = (idle & ~unused) | in_flat_direction(jnp.abs(flat[:size]))
+    on_bound = (space.phase > 0) & at_bound(x, space.lower, space.upper) & ~unused & ~unidentified
+
+    # One JVP shows which values depend on any parameter of a set.
+    probes = [padded(mask * probe(size)) for mask in (idle, on_bound)]
+    directions = jnp.stack([*probes, step.scale * flat, step.scale * jnp.abs(flat) * probe(pattern.size)])
+    along_idle, along_bound, along_flat, along_any = jnp.abs(jvps(directions))
+    undetermined = (along_idle > 0) | in_flat_direction(along_flat, along_any)
+
+    def standard_errors() -> tuple[Float[Array, " value"], Flag]:
+        variances, exact = _delta_method(jvps, step, step.inactive & ~padded(on_bound), pattern)
+        return jnp.sqrt(variances), exact
+
+    se, se_exact = lax.cond(with_se, standard_errors, lambda: (jnp.full(values.shape, jnp.nan), jnp.array(True)))
+    fixed = jnp.pad(space.phase <= 0, (0, se.size - size))
+    without_se = undetermined | (along_bound > 0) | ~jnp.isfinite(values) | fixed
     settled = solution.minimum & se_exact & (~with_se | jnp.all(jnp.isfinite(se) | without_se))
+    if elements is not None:
+        settled &= covers_all_cells(problem, elements, x)
     result = Refit(
-        settled if elements is None else settled & by_elements.covers(problem, elements, x),
-        solution.place.value,
-        solution.max_gradient,
-        on_bound,
-        solution.place.kept,
-        jnp.where(undetermined, jnp.nan, values),
-        jnp.where(without_se, jnp.nan, se),
+        converged=settled,
+        objective=solution.iterate.value,
+        max_gradient=solution.max_gradient,
+        on_bound=on_bound,
+        components=solution.iterate.aux,
+        values=jnp.where(undetermined, jnp.nan, values),
+        se=jnp.where(without_se, jnp.nan, se),
     )
-    return Batch(result, unidentified, step)
+    return BatchResult(result, unidentified, step)
 
 
-def _standard_errors(
-    slopes: Callable[[Array], Array], step: Step, scale: Array, pattern: Pattern
-) -> tuple[Array, Array]:
-    """The delta method without forming the covariance, and whether its premise holds.
+def _refit_with_effects(
+    method: BatchMethod, problem: Problem, plan: SparsePlan, warm_start: BatchWarmStart, with_se: Flag
+) -> BatchResult:
+    space = problem.space
+    outer, _ = split_space(space)
+    solution = minimize_marginal(problem, plan, warm_start)
+    theta, mode = solution.iterate.x, solution.iterate.aux
+    on_bound = (outer.phase > 0) & at_bound(theta, outer.lower, outer.upper)
+    values = jnp.concatenate([merged(space, theta, mode.u, jnp), reported_values(problem, theta, mode.u)])
 
-    The inverse of an arrow is the blocks' inverses plus U S^-1 U', where U = (-coupling, identity). If each
-    quantity touches one block only, one directional derivative serves for all of the blocks at once.
+    def standard_errors() -> tuple[Float[Array, " value"], Bool[Array, " value"]]:
+        inside = solution.step.inactive & ~on_bound
+        derivatives, conditional = value_derivatives(problem, plan, theta, mode, inside)
+        of_inside = jnp.where(inside[:, None], derivatives, 0.0)
+        variances, _ = _delta_method(lambda directions: directions @ of_inside, solution.step, inside, method.pattern)
+        estimated = jnp.pad(space.phase > 0, (0, values.size - space.start.size), constant_values=True)
+        return jnp.sqrt(variances + conditional), estimated & ~jnp.any(on_bound[:, None] & (derivatives != 0), axis=0)
+
+    se, has_se = lax.cond(
+        with_se, standard_errors, lambda: (jnp.full(values.shape, jnp.nan), jnp.zeros(values.shape, bool))
+    )
+    has_se &= jnp.isfinite(values)
+    terms = problem.terms(parameter_values(problem, theta, mode.u)).values()
+    result = Refit(
+        converged=is_plain(problem, plan, solution) & jnp.all(jnp.isfinite(se) | ~has_se),
+        objective=solution.iterate.value,
+        max_gradient=solution.max_gradient,
+        on_bound=merged(space, on_bound, jnp.zeros(mode.u.size, bool), jnp),
+        components=jnp.array([*map(total, terms), solution.iterate.value - mode.joint]),
+        values=values,
+        se=jnp.where(has_se, se, jnp.nan),
+    )
+    return BatchResult(result, jnp.zeros_like(result.on_bound), solution.step)
+
+
+def _delta_method(
+    jvps: _Jvps, step: NewtonStep, inside: Bool[Array, " parameter"], pattern: ArrowheadPattern
+) -> tuple[Float[Array, " value"], Flag]:
+    """Return the variances that the `inside` parameters give the values, and whether the premise below holds.
+
+    The covariance is never formed. The inverse of an arrowhead is the blocks' inverses plus U S^-1 U', where
+    U = (-coupling, identity). If each value depends on one block only, one JVP serves for all of the blocks at once.
     """
-    inverse, (blocks, width), shared = step.inverse, pattern.local.shape, len(pattern.shared)
+    inverse = step.inverse
+    blocks, width = pattern.local.shape
+    shared = len(pattern.shared)
+    scale = jnp.where(inside, step.scale, 0.0)
     tags = probe(blocks)[:, None]
     local = jnp.concatenate(
         [
@@ -186,23 +260,16 @@ def _standard_errors(
         ]
     )
     directions = jax.vmap(pattern.join)(local, jnp.pad(inverse.root, ((0, len(local) - shared), (0, 0))))
-    through_shared, along, through_blocks, (m0, m1, m2) = jnp.split(
-        slopes(scale * directions), np.cumsum([shared, width, width])
+    through_shared, along_axes, through_blocks, (m0, m1, m2) = jnp.split(
+        jvps(scale * directions), np.cumsum([shared, width, width])
     )
-    variance = jnp.sum(through_shared**2, 0) + jnp.sum(along * through_blocks, 0)
+    variances = jnp.sum(through_shared**2, 0) + jnp.sum(along_axes * through_blocks, 0)
     # Three moments of the blocks' tags have no spread exactly when a single block contributes.
-    return jnp.sqrt(variance), ~jnp.any(jnp.abs(m0 * m2 - m1**2) > 1e-10 * m1**2)
+    return variances, ~jnp.any(jnp.abs(m0 * m2 - m1**2) > ONE_BLOCK * m1**2)
 
 
-def _dispensable(problem: Problem, x: Array) -> Array:
-    """Returns the mask of `fitting.found.dispensable`, inside a compiled program."""
+def _dispensable(problem: Problem, x: DeviceVector) -> Bool[Array, " parameter"]:
     terms = [term for term in problem.terms(problem.unflatten(x)).values() if isinstance(term, Term)]
-    columns = np.array([project for term in terms for project in term.observed.projects], dtype=object)
-    observed = jnp.concatenate([jnp.zeros(0, bool), *(jnp.any(t.weights() != 0, axis=0).ravel() for t in terms)])
-    projects = np.array(list(dict.fromkeys(columns)), dtype=object)
-    empty = ~jnp.any(observed & (projects[:, None] == columns), axis=1)
-    labels = np.array([label for _, axes in problem.space.layout for label in element_labels(axes)], dtype=object)
+    weighted = [(term.observed, term.weights()) for term in terms]
     reported, pull_back = jax.vjp(partial(flat_report, problem), x)
-    unreported = pull_back(probe(reported.size))[0] == 0
-    lacking = jnp.any(empty) | any(not term.observed.projects for term in terms)
-    return jnp.any(empty & (labels[:, None] == projects), axis=1) | (lacking & unreported)
+    return dispensable(problem.space.layout, weighted, pull_back(probe(reported.size))[0] == 0, jnp)

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from runrecon.errors import InputError
-from runrecon.fitting.found import Optimum
-from runrecon.fitting.search import Search
-from runrecon.fitting.surface import Surface
+from runrecon.fitting.result import Optimum
 from runrecon.model.problem import Problem, changed
 from runrecon.model.recording.marking import failures_at
+from runrecon.optimize.objective import Objective, Vector
+from runrecon.optimize.search import Search
 
-MOST_KEPT = 20  # Of the latest points without a value. Some may lack it for another reason, such as a log of zero.
+MOST_LOGGED = 20  # Of the latest points without a value. Some may lack it for another reason, such as a log of zero.
 
 
 class FailureLog:
@@ -26,13 +26,13 @@ class FailureLog:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.points: deque[tuple[np.ndarray, int]] = deque(maxlen=MOST_KEPT)
+        self.points: deque[tuple[Vector, int]] = deque(maxlen=MOST_LOGGED)
 
     def watching(self, search: Search) -> Search:
         """Return a search that does the same, and logs those points."""
         if not any(recording.plan.failures for recording in self.problem.recordings):
             return search
-        return lambda surface, space: search(_Watched(surface, self.points), space)
+        return lambda objective, space: search(_LoggedObjective(objective, self.points), space)
 
     def explained(self, found: Optimum) -> Optimum:
         """Return the optimum with what failed, there or on the way. Refuse one that has no value because of that."""
@@ -52,17 +52,18 @@ class FailureLog:
         return replace(found, verdict=replace(verdict, notices=[*verdict.notices, *turned], warnings=warnings))
 
 
-class _Watched:
-    """A surface that logs where its value is not finite."""
+class _LoggedObjective:
+    """An objective that logs where its value is not finite."""
 
-    def __init__(self, surface: Surface, points: deque[tuple[np.ndarray, int]]) -> None:
-        self._surface, self._points = surface, points
+    def __init__(self, objective: Objective, points: deque[tuple[Vector, int]]) -> None:
+        self._objective = objective
+        self._points = points
 
-    def slope(self, x: np.ndarray, phase: int) -> tuple[float, np.ndarray]:
-        value, gradient = self._surface.slope(x, phase)
+    def value_and_grad(self, x: Vector, phase: int) -> tuple[float, Vector]:
+        value, gradient = self._objective.value_and_grad(x, phase)
         if not math.isfinite(value):
             self._points.append((np.array(x), phase))
         return value, gradient
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._surface, name)
+        return getattr(self._objective, name)

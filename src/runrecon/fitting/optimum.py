@@ -1,89 +1,92 @@
-"""Fitting one problem: the search, a close look at where it ended, and the verdict."""
+"""Fitting one problem: the search, the description of where it ended, and the verdict."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
+import jax
 import numpy as np
 
-from runrecon.fitting.compiled import Compiled
-from runrecon.fitting.convergence import judge, with_doubts
 from runrecon.fitting.cross_check import better_of
-from runrecon.fitting.ending import End
 from runrecon.fitting.failures import FailureLog
-from runrecon.fitting.found import Candidate, dispensable
-from runrecon.fitting.found import Optimum as Optimum
-from runrecon.fitting.kernel import Outcome
-from runrecon.fitting.search import (
-    Near,
+from runrecon.fitting.kernels import CompiledObjective
+from runrecon.fitting.outcome import Outcome, influenced, unused_parameters
+from runrecon.fitting.result import EffectsUncertainty, FinishedSearch, Optimum, covariance_with, with_report_warnings
+from runrecon.model.problem import Problem
+from runrecon.optimize.objective import Vector
+from runrecon.optimize.optimality import OptimalityCheck
+from runrecon.optimize.search import (
     Restart,
     Search,
-    inspect,
+    WarmStart,
+    check_point,
     is_sound,
     newton_search,
     quasi_newton_search,
     stranded_parameters,
 )
-from runrecon.fitting.uncertainty import covariance_with
-from runrecon.model.problem import Problem
+from runrecon.optimize.verdict import judge
 
 
-def fit_from_start(problem: Problem, device: Any, cross_check: bool = True, restart: Restart | None = None) -> Optimum:
-    """The optimum of a single fit: where jaxopt's L-BFGS-B leads, or the Newton search if that ends lower.
+def fit_from_start(
+    problem: Problem, device: jax.Device, cross_check: bool = True, restart: Restart | None = None
+) -> Optimum:
+    """Return the optimum of a single fit: where jaxopt's L-BFGS-B leads, or the Newton search if that ends lower.
 
     Without `cross_check`, the Newton search runs only if the first one finds no sound minimum.
     """
-    locate, log = _locator(problem, device, None), FailureLog(problem)
+    run = _search_runner(problem, device, None)
+    log = FailureLog(problem)
     if problem.space.random:
         restart = None  # The searches see only the fixed parameters.
-    first = locate(log.watching(partial(quasi_newton_search, restart=restart)))
-    if not cross_check and _needs_no_second_search(first):
+    first = run(log.watching(partial(quasi_newton_search, restart=restart)))
+    if not cross_check and is_sound(first.end, first.space) and not stranded_parameters(first.end, first.space).any():
         return log.explained(first.describe())
-    second = locate(log.watching(partial(newton_search, restart=restart)))
+    second = run(log.watching(partial(newton_search, restart=restart)))
     return log.explained(better_of(first, second, problem.space))
 
 
-def find_optimum(problem: Problem, device: Any, near: Near | None = None) -> Optimum:
-    """The optimum of a refit, by the Newton search alone: from a neighbouring optimum, or else from the start."""
-    if near is None:
-        return _locator(problem, device, None)(newton_search).describe()
-    outer = near._replace(x=near.x[~problem.space.is_random])
-    return _locator(problem, device, near.x)(partial(newton_search, near=outer)).describe()
+def find_optimum(problem: Problem, device: jax.Device, warm_start: WarmStart | None = None) -> Optimum:
+    """Return the optimum of a refit, by the Newton search alone: from a warm start, or else from the start."""
+    if warm_start is None:
+        return _search_runner(problem, device, None)(newton_search).describe()
+    of_theta = warm_start._replace(x=warm_start.x[~problem.space.is_random])
+    return _search_runner(problem, device, warm_start.x)(partial(newton_search, warm_start=of_theta)).describe()
 
 
-def look_at(problem: Problem, x: np.ndarray, device: Any) -> Optimum:
-    """With random effects, their part of `x` only starts the search for their modes."""
-    return _locator(problem, device, x)(partial(inspect, x=x[~problem.space.is_random])).describe()
+def look_at(problem: Problem, x: Vector, device: jax.Device) -> Optimum:
+    """Return a point described as if a fit had ended there. Its random effects only start the search for the modes."""
+    return _search_runner(problem, device, x)(partial(check_point, x=x[~problem.space.is_random])).describe()
 
 
-def _locator(problem: Problem, device: Any, near: np.ndarray | None) -> Callable[[Search], Candidate]:
-    """A function that runs a search on the problem's objective, or on its Laplace approximation."""
+def _search_runner(problem: Problem, device: jax.Device, near: Vector | None) -> Callable[[Search], FinishedSearch]:
+    """Return a function that runs a search on the problem's objective, or on its Laplace approximation."""
     if problem.space.random:
-        from runrecon.fitting.laplace.optimum import integrate
+        from runrecon.fitting.random_effects import search_marginal  # It imports scipy.sparse.
 
-        return partial(integrate, problem, device, near)
-    surface = Compiled(problem, device)
-    surface.prepare()
+        return partial(search_marginal, problem, device, near)
+    objective = CompiledObjective(problem, device)
 
-    def locate(search: Search) -> Candidate:
-        end = search(surface, problem.space)
-        return Candidate(problem.space, end, partial(_described, surface, end))
+    def run(search: Search) -> FinishedSearch:
+        end = search(objective, problem.space)
+        return FinishedSearch(problem.space, end, partial(_describe, objective, end))
 
-    return locate
-
-
-def _needs_no_second_search(found: Candidate) -> bool:
-    return is_sound(found.end, found.space) and not stranded_parameters(found.end, found.space).any()
+    return run
 
 
-def _described(surface: Compiled, end: End) -> Optimum:
-    space, x = surface.problem.space, end.x
-    reported, jacobian = surface.report(x)
-    flat = (space.phase > 0) & (end.gradient == 0) & ~end.hessian.any(axis=0)
-    inside = (space.phase > 0) & ~flat & (space.lower < x) & (x < space.upper)
-    last = next((item.quantity.value.size - 1 for item in reported if item.quantity.value.size), None)
-    slope = np.zeros(x.size) if last is None else np.nan_to_num(jacobian[last], posinf=0.0, neginf=0.0)
-    components = surface.describe(x, covariance_with(slope, end.hessian, inside))
-    unused = flat & dispensable(space, components, jacobian) if flat.any() else flat
+def _describe(objective: CompiledObjective, end: OptimalityCheck) -> Optimum:
+    space, x = objective.space, end.x
+    reported, jacobian = objective.report(x)
+    idle = (space.phase > 0) & end.idle
+    inside = (space.phase > 0) & ~idle & (space.lower < x) & (x < space.upper)
+    target = influenced(reported)
+    gradient = np.zeros(x.size) if target is None else np.nan_to_num(jacobian[target[1]], posinf=0.0, neginf=0.0)
+    components = objective.components(x, covariance_with(gradient, end.hessian, inside))
+    unused = unused_parameters(idle, space.layout, components, jacobian)
     outcome = Outcome(x, end.value, end.gradient, end.hessian, end.max_gradient, unused, components, reported, jacobian)
-    return Optimum(outcome, with_doubts(judge(end, space, unused), outcome), end.iterations, surface.strong)
+    return Optimum(
+        outcome,
+        with_report_warnings(judge(end, space, unused), outcome),
+        EffectsUncertainty.none(x.size, len(jacobian)),
+        end.iterations,
+        objective.caller.strong_zeros,
+    )

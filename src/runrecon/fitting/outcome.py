@@ -1,34 +1,32 @@
-"""The few functions of a model that a single fit compiles. Each holds the objective once.
+"""A model at one point: its components with their cells, what it reports, and the derivatives there."""
 
-`strong` asks for derivatives with strong zeros, which are compiled only if the plain ones are not finite.
-"""
-
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float
 
-from runrecon.compiling.options import OFTEN, ONCE, compiled_with
-from runrecon.fitting.zeros import with_strong_zeros
+from runrecon.hessian.products import AnyArray
 from runrecon.model.likelihood import AnyTerm, Term
-from runrecon.model.observations import Observations, find_observations, with_values
-from runrecon.model.problem import Problem, changed, flat_objective, total
-from runrecon.model.quantities import Quantity
-from runrecon.model.terms.packing import cells_of
-from runrecon.model.values import element_names
+from runrecon.model.observations import Observations, find_observations
+from runrecon.model.problem import Problem, total
+from runrecon.model.quantities import Quantity, flattened
+from runrecon.model.values import Layout, Values, element_labels, element_names
+from runrecon.optimize.objective import Mask, Vector
+
+LAPLACE = "(Laplace)"  # The component that holds log det H / 2 - n log(2 pi) / 2
 
 
 class Component(eqx.Module):
     """One component's share of the objective and, for a likelihood term, its cells."""
 
     name: str = eqx.field(static=True)
-    value: Any
+    value: Float[AnyArray, ""]
     observed: Observations | None = None
-    cells: Any = None  # weight, fitted, sd, residual, nll and influence, stacked
+    cells: Float[AnyArray, "6 row ..."] = None  # Weight, fitted, sd, residual, nll and influence
     distribution: str = eqx.field(static=True, default="")
 
 
@@ -37,106 +35,94 @@ class Reported(eqx.Module):
     quantity: Quantity
 
 
-class Errors(NamedTuple):
-    """The uncertainty of a fit with random effects. The vectors hold the parameters and then the reported values."""
-
-    covariance: Any  # Of the parameters that are not random
-    se: Any
-    undetermined: Any
-    moving: Any  # Which values change with the effects
-
-
 class Outcome(NamedTuple):
-    """All that is known at one point, from the dense Hessian.
+    """All that is computed at one point. Theta stands for the parameters that are not random effects."""
 
-    With random effects, `hessian` and `jacobian` have no columns for them, and `errors` has the SEs.
-    """
-
-    x: Any
-    value: Any
-    gradient: Any
-    hessian: Any
-    max_gradient: Any
-    unused: Any
+    x: Vector
+    value: float
+    gradient: Vector
+    hessian: Float[np.ndarray, "theta theta"]
+    max_gradient: float
+    unused: Mask  # The parameters that are set aside for want of observations
     components: list[Component]  # Lists, because JAX sorts a dict and the template's order would be lost.
     reported: list[Reported]
-    jacobian: Any  # (reported element, parameter)
-    errors: Errors | None = None
+    jacobian: Float[np.ndarray, "reported theta"]  # With the modes of any random effects following
 
     @property
     def reported_names(self) -> tuple[str, ...]:
         return element_names(tuple((item.name, item.quantity.axes) for item in self.reported))
 
-    def values(self) -> np.ndarray:
-        """The parameters and then the reported values as one vector."""
-        return np.concatenate([self.x, *(item.quantity.value.ravel() for item in self.reported)])
-
-    def stacked(self) -> tuple[np.ndarray, np.ndarray]:
-        """The `values` and their Jacobian, for a model without random effects."""
-        return self.values(), np.vstack([np.eye(self.x.size), self.jacobian])
+    def values(self) -> Float[np.ndarray, " value"]:
+        """Return the parameters and then the reported values as one vector."""
+        return np.concatenate([self.x, reported_vector(self.reported)])
 
 
-@compiled_with(OFTEN)
-def slope(strong: bool, problem: Problem, x: Array) -> Array:
-    """The value and then the gradient."""
-    objective = partial(flat_objective, problem)
-    if strong:
-        return jnp.append(objective(x), with_strong_zeros(jax.grad(objective))(x))
-    return jnp.append(*jax.value_and_grad(objective)(x))
-
-
-def objective_by_cell(problem: Problem, x: Array) -> Array:
-    """The objective, in the form that is the cheapest to differentiate in many directions."""
-    return sum((jnp.sum(cells_of(term)) for term in problem.terms(problem.unflatten(x)).values()), jnp.zeros(()))
-
-
-@compiled_with(OFTEN)
-def products(strong: bool, problem: Problem, x: Array, seeds: Array) -> Array:
-    """The Hessian times each seed, by forward mode through the reverse-mode gradient."""
-    gradient = jax.grad(partial(objective_by_cell, problem))
-    return with_strong_zeros(jax.vmap(lambda seed: jax.jvp(gradient, (x,), (seed,))[1]), strong)(seeds)
-
-
-def report(strong: bool, problem: Problem, x: Array, seeds: Array) -> tuple[list[Reported], Array]:
-    """What is reported, and the slope of all its elements along each seed."""
-
-    def reported(x: Array) -> tuple[Array, list[Reported]]:
-        items = [Reported(name, quantity) for name, quantity in problem.report(problem.unflatten(x)).items()]
-        return jnp.concatenate([jnp.zeros(0), *(item.quantity.value.ravel() for item in items)]), items
-
-    along = jax.vmap(lambda seed: jax.jvp(reported, (x,), (seed,), has_aux=True)[1:], out_axes=(0, None))
-    if strong:
-        return reported(x)[1], with_strong_zeros(lambda seeds: along(seeds)[0])(seeds)
-    return along(seeds)[::-1]
-
-
-@compiled_with(ONCE)
-def describe(strong: bool, problem: Problem, x: Array, direction: Array) -> list[Component]:
-    """The components and their cells. `direction` is the covariance of x with the value that is influenced."""
-    influences = with_strong_zeros(partial(_influences, problem), strong)(x, direction)
+def components_at(problem: Problem, p: Values, influences: list[Float[Array, "row ..."]]) -> list[Component]:
+    """Return the components, inside a kernel. `influences` has an array for each block of observations in the data."""
     by_block = dict(zip((id(block.values) for block in find_observations(problem.data)), influences, strict=True))
-    return [component(name, term, by_block) for name, term in problem.terms(problem.unflatten(x)).items()]
+
+    def component(name: str, term: AnyTerm | Array) -> Component:
+        if not isinstance(term, Term):
+            return Component(name, total(term))
+        influence = by_block.get(id(term.observed.values), jnp.full(term.observed.values.shape, jnp.nan))
+        cells = jnp.stack([term.weights(), term.fitted(), term.spread(), term.residuals(), term.nll(), influence])
+        return Component(name, total(term), term.observed, cells, term.distribution())
+
+    return [component(name, term) for name, term in problem.terms(p).items()]
 
 
-def component(name: str, term: AnyTerm | Array, influences: dict[int, Array]) -> Component:
-    if not isinstance(term, Term):
-        return Component(name, total(term))
-    influence = influences.get(id(term.observed.values), jnp.full(term.observed.values.shape, jnp.nan))
-    cells = jnp.stack([term.weights(), term.fitted(), term.spread(), term.residuals(), term.nll(), influence])
-    return Component(name, total(term), term.observed, cells, term.distribution())
+def reported_at(problem: Problem, p: Values) -> list[Reported]:
+    return [Reported(name, quantity) for name, quantity in problem.report(p).items()]
 
 
-def _influences(problem: Problem, x: Array, direction: Array) -> list[Array]:
-    """The slope of the first quantity's last element in each observation.
+def reported_vector(reported: Iterable[Reported], xp: ModuleType = np) -> Float[AnyArray, " reported"]:
+    return flattened((item.quantity for item in reported), xp)
 
-    The gradient g stays zero as an observation y moves, so dx/dy = -H^-1 dg/dy (the implicit function theorem).
+
+def influenced(reported: Iterable[Reported]) -> tuple[Quantity, int] | None:
+    """Return the value that the observations' influences are on, as its quantity and its index in `reported_vector`.
+
+    It is the last element of the first quantity that has any, such as the last year's run.
     """
-    values = [block.values for block in find_observations(problem.data)]
+    for item in reported:
+        if item.quantity.value.size:
+            return item.quantity, item.quantity.value.size - 1
+    return None
 
-    def effect(values: list[Array]) -> Array:
-        moved = changed(problem, data=with_values(problem.data, values))
-        quantities = (quantity.value for quantity in moved.report(problem.unflatten(x)).values())
-        direct = next((value.ravel()[-1] for value in quantities if value.size), 0.0)
-        return direct - jax.jvp(partial(flat_objective, moved), (x,), (direction,))[1]
 
-    return jax.grad(effect)(values) if values else []
+def weighted_observations(components: Iterable[Component]) -> dict[str, tuple[Observations, np.ndarray]]:
+    """Return the observations and weights of each likelihood term, by name."""
+    return {item.name: (item.observed, item.cells[0]) for item in components if item.observed is not None}
+
+
+def dispensable(
+    layout: Layout,
+    terms: Sequence[tuple[Observations, Float[AnyArray, "row ..."]]],
+    unreported: Bool[AnyArray, " parameter"],
+    xp: ModuleType = np,
+) -> Bool[AnyArray, " parameter"]:
+    """Return a mask of the parameters that can be done without because a project has no observations.
+
+    They are those labelled with such a project, and those, like a CV, that nothing reported depends on.
+
+    Args:
+        terms: The observations and weights of each likelihood term.
+        unreported: The parameters that nothing reported depends on.
+    """
+    columns = np.array([project for block, _ in terms for project in block.projects], dtype=object)
+    used = xp.concatenate([xp.zeros(0, bool), *(xp.any(weights != 0, axis=0).ravel() for _, weights in terms)])
+    projects = np.array(list(dict.fromkeys(columns)), dtype=object)
+    empty = ~xp.any(used & (projects[:, None] == columns), axis=1)
+    labels = np.array([label for _, axes in layout for label in element_labels(axes)], dtype=object)
+    any_empty = xp.any(empty) | any(not block.projects for block, _ in terms)
+    return xp.any(empty & (labels[:, None] == projects), axis=1) | (any_empty & unreported)
+
+
+def unused_parameters(
+    idle: Mask, layout: Layout, components: list[Component], jacobian: Float[np.ndarray, "reported parameter"]
+) -> Mask:
+    """Return a mask of the `idle` parameters, which have neither gradient nor curvature, that are `dispensable`."""
+    if not idle.any():
+        return idle
+    terms = list(weighted_observations(components).values())
+    return idle & dispensable(layout, terms, ~np.any(np.abs(jacobian) > 0, axis=0))

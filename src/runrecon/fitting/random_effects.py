@@ -1,204 +1,257 @@
-"""Fitting a problem with random effects: the outer search, the verdict, and SEs as TMB's `sdreport` gives them.
+"""Fitting a problem with random effects: the search on its Laplace approximation, and what is known at its end."""
 
-A value's variance is its variance with the effects at known theta, plus what it takes from theta directly and
-through the modes (Kass and Steffey 1989).
-"""
-
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jaxtyping import Bool, Float
 
-from runrecon.compiling.options import ONCE, compiled_with
-from runrecon.errors import listing
-from runrecon.fitting.convergence import Verdict, judge, with_doubts
-from runrecon.fitting.curvature import probe
-from runrecon.fitting.ending import End
-from runrecon.fitting.found import LAPLACE, Candidate, WithEffects, dispensable
-from runrecon.fitting.kernel import Component, Errors, Outcome, Reported, component
-from runrecon.fitting.laplace import kernels
-from runrecon.fitting.laplace.explanations import singular, with_effects
-from runrecon.fitting.laplace.factorization import blank_factor
-from runrecon.fitting.laplace.joint import merged, observed, values
-from runrecon.fitting.laplace.marginal import Curvature, Marginal, Point
-from runrecon.fitting.laplace.variances import (
-    conditional_covariance,
-    conditional_variances,
-    report_gradient,
-    report_slope,
+from runrecon.fitting.outcome import (
+    LAPLACE,
+    Component,
+    Outcome,
+    Reported,
+    components_at,
+    influenced,
+    reported_at,
+    reported_vector,
+    unused_parameters,
 )
-from runrecon.fitting.search import Search
-from runrecon.fitting.surface import unit_scale
-from runrecon.fitting.uncertainty import covariance, covariance_with, delta_method
+from runrecon.fitting.result import (
+    ByValue,
+    EffectsUncertainty,
+    FinishedSearch,
+    Optimum,
+    ValueMask,
+    covariance_with,
+    with_report_warnings,
+)
+from runrecon.hessian.products import probe
+from runrecon.jaxtools.xla_options import ONCE, compiled_with
+from runrecon.laplace.diagnostics import explain_failure, judge_effects, singular_effects
+from runrecon.laplace.joint import Effects, ObservedValues, Theta, merged, observed_values, parameter_values
+from runrecon.laplace.kernels import joint_hessian_product
+from runrecon.laplace.marginal import LaplaceFit, MarginalObjective
+from runrecon.laplace.profile import ProfileObjective
+from runrecon.laplace.variances import conditional_covariance, conditional_variances, report_gradient, report_jvp
 from runrecon.model.problem import LAST_PHASE, Problem, changed
+from runrecon.optimize.objective import Mask, Vector, unit_scale
+from runrecon.optimize.optimality import OptimalityCheck
+from runrecon.optimize.search import Search, WarmStart, newton_search
+from runrecon.optimize.verdict import Verdict, judge, set_aside
+
+# An effect's variance is undetermined if the log of its curvature has this derivative in an undetermined parameter.
+GOVERNED = 1e-6
 
 
-@dataclass(frozen=True, kw_only=True)
-class Integrated(WithEffects):
-    """With what is needed to go on computing at the optimum."""
+def search_marginal(problem: Problem, device: jax.Device, near: Vector | None, search: Search) -> FinishedSearch:
+    """Return where a search over theta ends. The modes are first sought from `near`, which holds all parameters."""
 
-    outer: Verdict  # On theta
-    marginal: Marginal
-    point: Point
-
-
-def integrate(problem: Problem, device: Any, near: np.ndarray | None, search: Search) -> Candidate:
-    """Where a search over theta ends. The modes are first sought from `near`, which holds all of the parameters."""
-
-    def searched(problem: Problem) -> tuple[Marginal, End]:
-        marginal = Marginal(problem, device, near)
-        _prepare(marginal)
+    def run(problem: Problem) -> tuple[MarginalObjective, OptimalityCheck]:
+        marginal = MarginalObjective(problem, device, near)
+        marginal.prepare()
         while True:  # A search during which the pattern grew has compared values that lacked entries.
-            structure = marginal.modes.structure
+            structure = marginal.inner.structure
             end = search(marginal, marginal.space)
-            marginal.curved(end.x, LAST_PHASE, marginal.space.phase > 0)
-            if marginal.modes.structure is structure:
+            marginal.with_curvature(end.x, LAST_PHASE, marginal.space.phase > 0)
+            if marginal.inner.structure is structure:
                 return marginal, end
 
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        marginal, end = searched(problem)
-        if (unused := _unused_effects(marginal, end)).any():
+        marginal, end = run(problem)
+        unused = _unused_effects(marginal, end)
+        if unused.any():
             space = replace(problem.space, phase=np.where(unused, 0, problem.space.phase))
-            marginal, end = searched(changed(problem, space=space))
+            marginal, end = run(changed(problem, space=space))
 
-    def described() -> Integrated:
+    def describe() -> Optimum:
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            return _described(marginal, end, unused)
+            return _describe(marginal, end, unused)
 
-    return Candidate(marginal.space, end, described)
-
-
-def _prepare(marginal: Marginal) -> None:
-    """The Hessian's kernel takes as long to compile as all the others, so it is begun beside them."""
-    theta, u = marginal.space.start, marginal.effects.start
-    rest = theta, u, blank_factor(marginal.call.plan.tiling), u, np.zeros((max(theta.size, 1), theta.size)), np.array(0)
-    if not (program := marginal.call.program(kernels.curvature, True, rest)).ready:
-        with ThreadPoolExecutor(1) as pool:
-            beside = pool.submit(program.prepare)
-            marginal.at(marginal.first_theta, LAST_PHASE)
-            beside.result()
+    return FinishedSearch(marginal.space, end, describe)
 
 
 @compiled_with(ONCE)
-def describe(
-    problem: Problem, theta: Array, u: Array, influences: list[Array]
+def _evaluate(
+    problem: Problem, theta: Theta, u: Effects, influences: ObservedValues
 ) -> tuple[list[Component], list[Reported]]:
-    p, by_block = values(problem, theta, u), dict(zip(map(id, observed(problem)), influences, strict=True))
-    components = [component(name, term, by_block) for name, term in problem.terms(p).items()]
-    return components, [Reported(name, quantity) for name, quantity in problem.report(p).items()]
+    p = parameter_values(problem, theta, u)
+    return components_at(problem, p, influences), reported_at(problem, p)
 
 
-def flattened(reported: list[Reported]) -> np.ndarray:
-    return np.concatenate([np.zeros(0), *(item.quantity.value.ravel() for item in reported)])
+def _without_influences(
+    marginal: MarginalObjective, theta: Theta, u: Effects
+) -> tuple[list[Component], list[Reported]]:
+    """Return the components, with NaN for their influences, and what is reported."""
+    blank = [np.full(values.shape, np.nan) for values in observed_values(marginal.caller.problem)]
+    return marginal.caller(_evaluate, theta, u, blank)
 
 
-def _unused_effects(marginal: Marginal, end: End) -> np.ndarray:
-    """Effects that nothing depends on, because they belong to a project without observations."""
-    problem = marginal.call.problem
-    unused = np.zeros(problem.space.start.size, bool)
-    if np.isfinite(end.value) or not marginal.failed or marginal.failed.failure != "not definite":
+def _unused_effects(marginal: MarginalObjective, end: OptimalityCheck) -> Mask:
+    """Return a mask, over all parameters, of the effects that belong to a project without observations."""
+    space, mode = marginal.caller.problem.space, marginal.last_failure
+    unused = np.zeros(space.start.size, bool)
+    if np.isfinite(end.value) or not mode or mode.failure != "not definite":
         return unused
-    mode, structure = marginal.failed, marginal.modes.structure
-    flat = structure.times(np.abs(mode.at.entries), np.ones(mode.u.size)) == 0
-    components, _ = marginal.call(describe, mode.theta, mode.u, observed(problem))
-    unused[problem.space.is_random] = flat & dispensable(marginal.effects, components, np.ones((1, flat.size)))
+    idle = marginal.inner.structure.times(np.abs(mode.iterate.entries), np.ones(mode.u.size)) == 0
+    components, _ = _without_influences(marginal, mode.theta, mode.u)
+    unused[space.is_random] = unused_parameters(idle, marginal.effects.layout, components, np.ones((1, idle.size)))
     return unused
 
 
-def _described(marginal: Marginal, end: End, unused_effects: np.ndarray) -> Integrated:
-    call, space, outer = marginal.call, marginal.call.problem.space, marginal.space
-    point = marginal.curved(end.x, LAST_PHASE, outer.phase > 0)
-    mode, diagonal, theta = point.mode, marginal.modes.structure.plan.diagonal, end.x
+def _describe(marginal: MarginalObjective, end: OptimalityCheck, unused_effects: Mask) -> Optimum:
+    space, outer, theta = marginal.caller.problem.space, marginal.space, end.x
+    point = marginal.with_curvature(theta, LAST_PHASE, outer.phase > 0)
+    fit, mode = LaplaceFit(marginal, point), point.mode
     u = marginal.effects.start if mode.failure == "not finite" and not marginal.best else mode.u
-    blank = [np.full(block.shape, np.nan) for block in observed(call.problem)]
-    components, reported = call(describe, theta, u, blank)
-    finite, nothing = np.isfinite(flattened(reported)), np.zeros((u.size, theta.size))
-    curvature = point.curvature or Curvature(outer.phase > 0, end.hessian, nothing, nothing)
+    components, reported = _without_influences(marginal, theta, u)
+    values = reported_vector(reported)
+    finite = np.isfinite(values)
 
     # As elsewhere, a parameter on a bound leaves no SE to what is computed from it, but other estimates keep theirs.
     inside = (outer.phase > 0) & (outer.lower < theta) & (theta < outer.upper)
-    drift = np.where(inside, curvature.drift, 0.0)
-    jacobian = _jacobian(marginal, theta, u, drift, finite)
-    flat = (outer.phase > 0) & (end.gradient == 0) & ~end.hessian.any(axis=0)
-    unused = flat & dispensable(outer, components, jacobian) if flat.any() else flat
-    judged = with_effects(judge(end, outer, unused), marginal, point, end.value)
+    du_dtheta = np.where(inside, point.curvature.du_dtheta, 0.0) if point.curvature else np.zeros((u.size, theta.size))
+    jacobian = _report_jacobian(marginal, theta, u, du_dtheta, finite)
+    idle = (outer.phase > 0) & end.idle
+    unused = unused_parameters(idle, outer.layout, components, jacobian)
+    verdict = judge_effects(judge(end, outer, unused), marginal, point, end.value)
 
-    matrix = covariance(end.hessian, judged)
-    everything = np.zeros((space.start.size, theta.size))
-    everything[~space.is_random], everything[space.is_random] = np.eye(theta.size), drift
-    se, undetermined = delta_method(slopes := np.vstack([everything, jacobian]), matrix, judged)
-    moving = np.append(space.is_random, np.ones(finite.size, bool))
-    if judged.minimum:
-        open_ended = np.abs(curvature.stiffening[:, np.isin(judged.status, ["unused", "not identified"])]).sum(1) > 1e-6
-        own = merged(space, np.zeros(theta.size), np.where(open_ended, np.nan, point.inverse[diagonal]))
-        variances, moving[own.size :] = conditional_variances(marginal, point, finite, open_ended)
-        se = np.sqrt(se**2 + np.append(own, variances))
-        last = next((item.quantity.value.size - 1 for item in reported if item.quantity.value.size), None)
-        if blank and last is not None and finite[last]:
-            direction = covariance_with(jacobian[last], end.hessian, inside & ~flat)
-            components, _ = call(describe, theta, u, _influences(marginal, point, last, direction))
-    else:
-        se[:] = np.nan
-    se[: space.start.size][space.phase == 0] = np.nan
+    variances, dependent = _conditional_variances(fit, verdict, finite)
+    target = influenced(reported)
+    if verdict.minimum and target is not None and finite[target[1]] and observed_values(marginal.caller.problem):
+        direction = covariance_with(jacobian[target[1]], end.hessian, inside & ~idle)
+        components, _ = marginal.caller(_evaluate, theta, u, _influences(fit, target[1], direction))
+    undetermined = np.zeros(variances.size, bool)
     if unused_effects.any():
-        undetermined |= np.append(unused_effects, _moved_by(marginal, unused_effects, theta, u) != flattened(reported))
-        se[undetermined] = np.nan
+        undetermined = np.append(unused_effects, _reported_with_moved(marginal, unused_effects, theta, u) != values)
 
-    meaningless = mode.failure or singular(marginal, point).any()
+    meaningless = mode.failure or singular_effects(marginal, point).any()
     components.append(Component(LAPLACE, np.nan if meaningless else point.value - mode.joint))
-    errors, none = Errors(matrix, se, undetermined, moving), np.zeros(u.size, bool)
     outcome = Outcome(
-        merged(space, theta, u),
-        np.nan if meaningless else end.value,
-        merged(space, end.gradient, none),
-        end.hessian,
-        end.max_gradient,
-        merged(space, unused, none) | unused_effects,
-        components,
-        reported,
-        jacobian,
-        errors,
+        x=merged(space, theta, u),
+        value=np.nan if meaningless else end.value,
+        gradient=merged(space, end.gradient, np.zeros(u.size)),
+        hessian=end.hessian,
+        max_gradient=end.max_gradient,
+        unused=merged(space, unused, np.zeros(u.size, bool)) | unused_effects,
+        components=components,
+        reported=reported,
+        jacobian=jacobian,
     )
-    status = merged(space, judged.status, np.where(marginal.effects.phase > 0, "random", "fixed"))
-    aside = listing(np.array(space.names)[unused_effects], 40) if unused_effects.any() else ""
-    verdict = replace(
-        judged,
-        status=np.where(unused_effects, "unused", status),
-        scale=merged(space, judged.scale, unit_scale(mode.at.entries[diagonal])),
-        warnings=with_doubts(judged, outcome._replace(x=theta)).warnings,
-        notices=judged.notices + [f"Set aside, for want of observations: {aside}."] * bool(aside),
+    return Optimum(
+        outcome,
+        _over_all_parameters(with_report_warnings(verdict, outcome), fit, unused_effects),
+        EffectsUncertainty(
+            space.is_random, du_dtheta, variances, dependent, undetermined, partial(conditional_covariance, fit)
+        ),
+        end.iterations,
+        marginal.caller.strong_zeros,
+        laplace=fit,
     )
-    found, given = (outcome, verdict, end.iterations, call.strong), partial(conditional_covariance, marginal, point)
-    return Integrated(*found, outer=judged, errors=errors, slopes=slopes, given=given, marginal=marginal, point=point)
 
 
-def _jacobian(
-    marginal: Marginal, theta: np.ndarray, u: np.ndarray, drift: np.ndarray, finite: np.ndarray
-) -> np.ndarray:
+def _over_all_parameters(verdict: Verdict, fit: LaplaceFit, unused_effects: Mask) -> Verdict:
+    """Return the verdict on theta, with the effects' statuses and scales among its own."""
+    marginal = fit.marginal
+    space = marginal.caller.problem.space
+    status = merged(space, verdict.status, np.where(marginal.effects.phase > 0, "random", "fixed"))
+    notices = list(verdict.notices)
+    if unused_effects.any():
+        notices.append(set_aside(np.array(space.names)[unused_effects]))
+    scale = merged(space, verdict.scale, unit_scale(marginal.inner.diagonal(fit.point.mode)))
+    return replace(verdict, status=np.where(unused_effects, "unused", status), scale=scale, notices=notices)
+
+
+def _conditional_variances(
+    fit: LaplaceFit, verdict: Verdict, finite: Bool[np.ndarray, " reported"]
+) -> tuple[ByValue, ValueMask]:
+    """Return `EffectsUncertainty.variances` and `dependent`, given the verdict on theta."""
+    marginal, point = fit
+    space = marginal.caller.problem.space
+    if not verdict.minimum or point.curvature is None:
+        return np.full(space.start.size + finite.size, np.nan), np.append(space.is_random, np.ones(finite.size, bool))
+    rates = point.curvature.dlog_diagonal[:, np.isin(verdict.status, ["unused", "not identified"])]
+    undetermined = np.abs(rates).sum(axis=1) > GOVERNED
+    of_effects = np.where(undetermined, np.nan, marginal.variances(point))
+    of_parameters = np.where(space.phase == 0, np.nan, merged(space, np.zeros(point.mode.theta.size), of_effects))
+    of_reported, dependent = conditional_variances(fit, finite, undetermined)
+    return np.append(of_parameters, of_reported), np.append(space.is_random, dependent)
+
+
+def _report_jacobian(
+    marginal: MarginalObjective,
+    theta: Theta,
+    u: Effects,
+    du_dtheta: Float[np.ndarray, "effect theta"],
+    finite: Bool[np.ndarray, " reported"],
+) -> Float[np.ndarray, "reported theta"]:
     jacobian = np.zeros((finite.size, theta.size))
-    for j in np.flatnonzero(marginal.space.phase > 0).tolist() if finite.size else ():
-        jacobian[:, j] = marginal.call(report_slope, theta, u, np.eye(1, theta.size, j)[0], drift[:, j].copy())
-    if np.isnan(jacobian[finite]).any() and np.isfinite(drift).all() and marginal.call.strengthen(report_slope):
-        return _jacobian(marginal, theta, u, drift, finite)
+    if not finite.size:
+        return jacobian
+    for j in np.flatnonzero(marginal.space.phase > 0).tolist():
+        jacobian[:, j] = marginal.caller(report_jvp, theta, u, np.eye(1, theta.size, j)[0], du_dtheta[:, j].copy())
+    spoiled = np.isnan(jacobian[finite]).any() and np.isfinite(du_dtheta).all()
+    if spoiled and marginal.caller.use_strong_zeros(report_jvp):
+        return _report_jacobian(marginal, theta, u, du_dtheta, finite)
     return np.where(finite[:, None], jacobian, np.nan)
 
 
-def _moved_by(marginal: Marginal, held: np.ndarray, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """What would be reported with other values for effects that are held at their starts."""
-    call, problem = marginal.call, marginal.call.problem
-    call.use(changed(problem, space=replace(problem.space, start=problem.space.start + 0.01 * held * probe(held.size))))
-    _, reported = call(describe, theta, u, observed(problem))
-    call.use(problem)
-    return flattened(reported)
+def _reported_with_moved(
+    marginal: MarginalObjective, held: Mask, theta: Theta, u: Effects
+) -> Float[np.ndarray, " reported"]:
+    """Return what would be reported with other values for effects that are held at their starts."""
+    problem = marginal.caller.problem
+    space = replace(problem.space, start=problem.space.start + 0.01 * held * probe(held.size))
+    marginal.caller.set_problem(changed(problem, space=space))
+    _, reported = _without_influences(marginal, theta, u)
+    marginal.caller.set_problem(problem)
+    return reported_vector(reported)
 
 
-def _influences(marginal: Marginal, point: Point, row: int, along: np.ndarray) -> list[np.ndarray]:
-    """The slope of one reported value in each observation: directly, through the modes, and through theta."""
-    call, mode = marginal.call, point.mode
-    direct, bent = call(report_gradient, mode.theta, mode.u, np.array(row)), marginal.bend(point, along[None])
-    through = call(kernels.product, mode.theta, mode.u, 0 * along, marginal.modes.solve(mode, direct.u - bent.u[0]))
-    return [a - b - c for a, b, c in zip(direct.y, bent.y, through.y, strict=True)]
+def _influences(fit: LaplaceFit, row: int, direction: Theta) -> ObservedValues:
+    """Return one reported value's derivative in each observation: directly, through theta, and through the modes.
+
+    `direction` is the covariance of theta with that value.
+    """
+    marginal, mode = fit.marginal, fit.point.mode
+    direct = marginal.caller(report_gradient, mode.theta, mode.u, np.array(row))
+    through_theta = marginal.products(fit.point, direction[None])
+    along_u = marginal.inner.solve(mode, direct.u - through_theta.u[0])
+    through_modes = marginal.caller(joint_hessian_product, mode.theta, mode.u, 0 * direction, along_u)
+    return [a - b - c for a, b, c in zip(direct.y, through_theta.y, through_modes.y, strict=True)]
+
+
+class ProfileRefit(NamedTuple):
+    reasons: list[str]
+    max_gradient: float
+    on_bound: Mask
+    components: Float[np.ndarray, " component"]  # Without the penalty, and with the Laplace term last
+    values: ByValue
+
+
+def refit_profile(base: Optimum, penalized: Problem) -> ProfileRefit:
+    """Return one point of a profile likelihood. `penalized` is the base fit's problem with the penalty added."""
+    assert base.laplace is not None
+    unused = base.theta_verdict.status == "unused"
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        objective = ProfileObjective(base.laplace, penalized)
+        marginal, effects = objective.marginal, objective.marginal.effects
+        end = newton_search(objective, marginal.space, WarmStart(base.laplace.point.mode.theta, base.outcome.hessian))
+        verdict = judge(end, marginal.space, unused)
+        u = objective.penalized_mode(end.x, LAST_PHASE).u
+        point = marginal.at(end.x, LAST_PHASE)
+        reasons = list(verdict.reasons)
+        if point.mode.failure:
+            reasons = [f"With the value held, {explain_failure(marginal, point.mode)}"]
+        if np.any((effects.phase > 0) & ((u < effects.lower) | (u > effects.upper))):
+            reasons.append("With the value held, random effects are outside their bounds.")
+        components, reported = _without_influences(marginal, end.x, u)
+    return ProfileRefit(
+        reasons,
+        end.max_gradient,
+        merged(penalized.space, verdict.on_bound, np.zeros(u.size, bool)),
+        np.array([*(item.value for item in components), point.value - point.mode.joint]),
+        np.append(merged(penalized.space, np.where(unused, np.nan, end.x), u), reported_vector(reported)),
+    )

@@ -20,38 +20,38 @@ def span(lower: float, upper: float) -> str:
 
 
 def by_row(estimates: pd.DataFrame) -> str:
+    """Return the last rows of the yearly quantities that have intervals, or "" if none has."""
     table = estimates.tail(LAST_ROWS)
     index = str(table.columns[0])
     shown = [name for name in table.columns if f"{name}_lower" in table]
     if not shown:
         return ""
-    rows = [
-        [str(row[index])]
-        + [
-            cell
-            for name in shown
-            for cell in (
-                number(row[name]),
-                number(row[f"{name}_se"]),
-                span(row[f"{name}_lower"], row[f"{name}_upper"]),
-            )
-        ]
-        for row in table.to_dict("records")
-    ]
-    text = aligned([index, *(cell for name in shown for cell in (name, "SE", "95% interval"))], rows)
-    return text + _cut(f"the last {len(table)} of {len(estimates)} rows" * (len(table) < len(estimates)), "estimates")
+    header = [index]
+    for name in shown:
+        header += [name, "SE", "95% interval"]
+    rows = []
+    for row in table.to_dict("records"):
+        cells = [str(row[index])]
+        for name in shown:
+            cells += [number(row[name]), number(row[f"{name}_se"]), span(row[f"{name}_lower"], row[f"{name}_upper"])]
+        rows.append(cells)
+    text = aligned(header, rows)
+    if len(table) < len(estimates):
+        text += _footnote(f"the last {len(table)} of {len(estimates)} rows", "estimates")
+    return text
 
 
 def one_by_one(parameters: pd.DataFrame, reported: pd.DataFrame) -> str:
-    """For a model without yearly quantities: its parameters, then what it reports."""
+    """Return the parameters and then what is reported, for a model without yearly quantities."""
     effect = parameters["status"] == "random"
     parameters = pd.concat([parameters[~effect], parameters[effect]])
-    (parameters, which), (reported, others) = shortened(parameters, MOST_ROWS), shortened(reported, MOST_ROWS)
-    first = [
+    parameters, which = shortened(parameters, MOST_ROWS)
+    reported, others = shortened(reported, MOST_ROWS)
+    parameter_rows = [
         [row["parameter"], number(row["estimate"]), number(row["se"]), row["status"]]
         for row in parameters.to_dict("records")
     ]
-    second = [
+    reported_rows = [
         [
             row["quantity"] + (f"[{row['label']}]" if row["label"] else ""),
             number(row["estimate"]),
@@ -61,11 +61,12 @@ def one_by_one(parameters: pd.DataFrame, reported: pd.DataFrame) -> str:
         for row in reported.to_dict("records")
     ]
     tables = [
-        (["parameter", "estimate", "SE", "status"], first, which, "parameters"),
-        (["quantity", "estimate", "SE", "95% interval"], second, others, "reported"),
+        (["parameter", "estimate", "SE", "status"], parameter_rows, which, "parameters"),
+        (["quantity", "estimate", "SE", "95% interval"], reported_rows, others, "reported"),
     ]
-    return "\n\n".join(aligned(header, rows) + _cut(shown, name) for header, rows, shown, name in tables if rows)
+    return "\n\n".join(aligned(header, rows) + _footnote(shown, name) for header, rows, shown, name in tables if rows)
 
 
-def _cut(shown: str, table: str) -> str:
-    return shown and f"\n({shown}; the {table} table has all)"
+def _footnote(shown: str, table: str) -> str:
+    """Return the line that says which rows are shown, or "" if all are."""
+    return f"\n({shown}; the {table} table has all)" if shown else ""

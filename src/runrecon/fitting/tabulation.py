@@ -1,13 +1,12 @@
 """A fit's numbers as named columns."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from runrecon.fitting.found import Optimum
-from runrecon.fitting.kernel import Component, Outcome, Reported
-from runrecon.fitting.uncertainty import delta_method, interval
+from runrecon.fitting.outcome import Component, Outcome, Reported, influenced, reported_vector
+from runrecon.fitting.result import ByValue, Optimum, ValueMask, interval
 from runrecon.model.observations import Table
 from runrecon.model.parameters import Space
 from runrecon.model.values import element_labels
@@ -17,20 +16,22 @@ _SHOWN = {"value": ["estimate"], "se": ["estimate", "se"], "interval": ["estimat
 
 
 def tabulate(found: Optimum, space: Space, table: Table) -> dict[str, Frame]:
-    outcome, verdict, matrix = found.outcome, found.verdict, found.covariance
-    names, outer = np.array(space.names, dtype=object), ~space.is_random
-    if (errors := outcome.errors) is None:
-        se = np.full(names.size, np.nan)
-        reported = _reported(outcome, *delta_method(outcome.jacobian, matrix, verdict))
-    else:
-        se = np.where(verdict.minimum, errors.se, np.nan)
-        reported, se = _reported(outcome, se[names.size :], errors.undetermined[names.size :]), se[: names.size]
-    estimated = verdict.status[outer] == "estimated"
-    known = np.where(np.outer(estimated, estimated), matrix, np.nan)
-    se[outer] = np.sqrt(np.diagonal(known))
+    """Return the tables of a fit, by name."""
+    outcome, verdict = found.outcome, found.verdict
+    names = np.array(space.names, dtype=object)
+    theta = ~space.is_random
+    estimated = found.theta_verdict.status == "estimated"
+    known = np.where(np.outer(estimated, estimated), found.covariance, np.nan)
+    # The SEs of theta need no delta method.
+    errors, undetermined = found.standard_errors(np.append(~theta, np.ones(len(outcome.jacobian), bool)))
+    effects = np.count_nonzero(~theta)
+    se = np.empty(names.size)
+    se[theta] = np.sqrt(np.diagonal(known))
+    se[~theta] = errors[:effects]
+    reported = _reported(outcome, errors[effects:], undetermined[effects:])
     cells = residuals(outcome.components, row_name(table))
-    target = influenced(outcome)
-    if verdict.reasons or target is None or np.isnan(reported["se"][target]):
+    target = influenced(outcome.reported)
+    if verdict.reasons or target is None or np.isnan(reported["se"][target[1]]):
         cells["influence"] = np.full(cells["influence"].shape, np.nan)
     return {
         "estimates": _estimates(outcome.reported, reported, table),
@@ -45,28 +46,23 @@ def tabulate(found: Optimum, space: Space, table: Table) -> dict[str, Frame]:
         },
         "reported": reported,
         "residuals": cells,
-        "covariance": dict(zip(names[outer], known, strict=True)),
+        "covariance": dict(zip(names[theta], known, strict=True)),
     }
-
-
-def influenced(outcome: Outcome) -> int | None:
-    """Which reported element the influences are on: the last of the first quantity, as the last year's run."""
-    return next((item.quantity.value.size - 1 for item in outcome.reported if item.quantity.value.size), None)
 
 
 def row_name(table: Table) -> str:
     return (table.index or "row").lower()
 
 
-def _joined(parts: Sequence[Any], kind: type = float) -> np.ndarray:
+def _joined(parts: Sequence[ArrayLike], kind: type = float) -> np.ndarray:
     return np.concatenate([np.empty(0, kind), *(np.asarray(part, kind).ravel() for part in parts)])
 
 
-def _reported(outcome: Outcome, se: np.ndarray, undetermined: np.ndarray) -> Frame:
+def _reported(outcome: Outcome, se: ByValue, undetermined: ValueMask) -> Frame:
     quantities = [item.quantity for item in outcome.reported]
     sizes = [quantity.value.size for quantity in quantities]
     # An undetermined quantity holds whatever the search left there, which is no estimate.
-    value = np.where(undetermined, np.nan, _joined([quantity.value for quantity in quantities]))
+    value = np.where(undetermined, np.nan, reported_vector(outcome.reported))
     log = np.repeat([quantity.log for quantity in quantities], sizes)
     lower, upper = interval(value, se, log, _joined([quantity.offset for quantity in quantities]))
     return {
@@ -80,19 +76,18 @@ def _reported(outcome: Outcome, se: np.ndarray, undetermined: np.ndarray) -> Fra
 
 
 def _estimates(items: list[Reported], reported: Frame, table: Table) -> Frame:
-    """The quantities that have one value for each row of the data, side by side."""
-    columns = {
-        item.name + ("" if column == "estimate" else f"_{column}"): reported[column][chosen]
-        for item in items
-        if item.quantity.axes == (table.rows,)
-        for chosen in [reported["quantity"] == item.name]
-        for column in _SHOWN[item.quantity.show]
-    }
+    """Return the quantities that have one value for each row of the data, side by side."""
+    columns = {}
+    for item in items:
+        if item.quantity.axes == (table.rows,):
+            own = reported["quantity"] == item.name
+            for column in _SHOWN[item.quantity.show]:
+                columns[item.name if column == "estimate" else f"{item.name}_{column}"] = reported[column][own]
     return {row_name(table): np.array(table.rows if columns else [], dtype=int), **columns}
 
 
 def residuals(components: Sequence[Component], row: str) -> Frame:
-    """One row for each observation, those left out included."""
+    """Return one row for each observation, those left out included."""
     labels = ["component", "project", row, "detail", "distribution"]
     names = [*labels, "observed", "weight", "fitted", "sd", "residual", "nll", "influence"]
     parts: dict[str, list[np.ndarray]] = {name: [] for name in names}

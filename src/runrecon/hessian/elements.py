@@ -1,4 +1,4 @@
-"""Exact Hessians of sums whose cells each hold only a few parameters (Griewank and Toint 1982).
+"""Exact Hessians of partially separable sums, whose cells each hold few parameters (Griewank and Toint 1982).
 
 Parameters that share no cell get one colour and move together. Second derivatives of the cells along the few
 colours then hold the whole Hessian, and tables say where each belongs. Empty cells are not computed. A concentrated
@@ -12,12 +12,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
+from scipy import sparse
 
-from runrecon.compiling.options import ONCE, compiled_with
 from runrecon.compiling.programs import program
-from runrecon.fitting.batch.arrow import Arrow
-from runrecon.fitting.curvature import Pattern
+from runrecon.hessian.arrowhead import Arrowhead, ArrowheadPattern
+from runrecon.hessian.colouring import greedy_colours
+from runrecon.hessian.products import PRODUCT_TOLERANCE, AnyArray, take
+from runrecon.jaxtools.xla_options import ONCE, compiled_with
 from runrecon.model.problem import Problem
 from runrecon.model.terms.packing import can_pack, cells_of, is_concentrated, is_costly, packed, with_own_sd
 
@@ -27,90 +29,95 @@ MOST_COLOURS = 8
 class Packing(NamedTuple):
     """The cells of one component that are in use."""
 
-    cells: Any  # Where each is among all of the component's. The last few only fill up.
-    kept: Any  # 1, or 0 for those
-    places: Any  # Where each of the component's cells is among these; one past the last if it is not
+    cells: Int[AnyArray, " packed"]  # Where each is among all of the component's. The last few are padding.
+    kept: Float[AnyArray, " packed"]  # 1, or 0 for the padding
+    positions: Int[AnyArray, " cell"]  # Where each of the component's cells is among these; one past the last if not
 
 
-class Elements(NamedTuple):
+class ElementTables(NamedTuple):
     """These are arguments of a program, and their sizes are rounded up, so that other data can often share it."""
 
     packings: tuple[Packing, ...]
-    colours: Any  # (colour, parameter)
-    tables: tuple[Any, ...]  # (term, sum): which derivatives of cells add up to each entry that is not zero
-    order: Any  # Which sum goes in each place of the arrow, and then of the gradient
+    seeds: Float[AnyArray, "colour parameter"]
+    tables: tuple[Int[AnyArray, "term sum"], ...]  # Which derivatives of cells add up to each entry that is not zero
+    order: Int[AnyArray, " place"]  # Which sum goes in each place of the arrowhead, and then of the gradient
 
 
-class _Reach(eqx.Module):
-    used: Any  # (cell,)
-    holds: Any  # (parameter, cell)
+class _CellDependence(eqx.Module):
+    """Which parameters each cell of one component depends on."""
+
+    used: Bool[AnyArray, " cell"]
+    incidence: Bool[AnyArray, "parameter cell"]
     concentrated: bool = eqx.field(static=True)
 
 
 @compiled_with(ONCE)
-def _reach(problem: Problem, x: Array) -> list[_Reach]:
+def _cell_dependence(problem: Problem, x: Float[Array, " parameter"]) -> list[_CellDependence]:
     def cells(x: Array) -> list[Array]:
         terms = problem.terms(problem.unflatten(x)).values()
         return [cells_of(with_own_sd(term, 0.0) if is_concentrated(term) else term).ravel() for term in terms]
 
-    slopes = jax.vmap(lambda seed: jax.jvp(cells, (x,), (seed,))[1])(jnp.eye(x.size))
+    jacobians = jax.vmap(lambda seed: jax.jvp(cells, (x,), (seed,))[1])(jnp.eye(x.size))
     terms: Any = problem.terms(problem.unflatten(x)).values()
-    return [
-        _Reach((t.weights() != 0).ravel() if can_pack(t) else jnp.ones(s.shape[1], bool), s != 0, is_concentrated(t))
-        for t, s in zip(terms, slopes, strict=True)
-    ]
+    result = []
+    for term, jacobian in zip(terms, jacobians, strict=True):
+        used = (term.weights() != 0).ravel() if can_pack(term) else jnp.ones(jacobian.shape[1], bool)
+        result.append(_CellDependence(used, jacobian != 0, is_concentrated(term)))
+    return result
 
 
-def find_elements(problem: Problem, x: np.ndarray, arrow: Pattern, device: Any) -> tuple[Pattern, Elements] | None:
-    """The cells as they are at x, which should be no special point; or None if some cell holds many parameters.
+def find_elements(
+    problem: Problem, x: Float[np.ndarray, " parameter"], guess: ArrowheadPattern, device: jax.Device
+) -> tuple[ArrowheadPattern, ElementTables] | None:
+    """Return the elements as they are at x, which should be no special point; None if a cell holds many parameters.
 
-    The pattern has the extra parameters, and is dense unless every cell keeps within one block of `arrow`.
+    The pattern that comes with them has the extra parameters. It is dense unless every cell keeps within one block
+    of `guess`.
     """
-    reaches = program(_reach, (), problem, (problem, x), device)(problem, x)
-    packings = tuple(_packing(reach.used) for reach in reaches)
-    extra = np.eye(len(reaches), dtype=bool)[[reach.concentrated for reach in reaches]]
-    columns = [
-        np.vstack([reach.holds[:, packing.cells], np.repeat(own[:, None], packing.cells.size, 1)]) & (packing.kept > 0)
-        for reach, packing, own in zip(reaches, packings, extra.T, strict=True)
-        if reach.used.size
-    ]
-    holds = np.hstack([np.zeros((x.size + len(extra), 0), bool), *columns])
-    if not holds.any() or holds.sum(axis=0).max() > MOST_COLOURS:
+    components = program(_cell_dependence, (), problem, (problem, x), device)(problem, x)
+    packings = tuple(_packing(component.used) for component in components)
+    extra = np.eye(len(components), dtype=bool)[[component.concentrated for component in components]]
+    columns = [np.zeros((x.size + len(extra), 0), bool)]
+    for component, packing, own_extra in zip(components, packings, extra.T, strict=True):
+        if component.used.size:
+            of_extra = np.repeat(own_extra[:, None], packing.cells.size, 1)
+            columns.append(np.vstack([component.incidence[:, packing.cells], of_extra]) & (packing.kept > 0))
+    incidence = np.hstack(columns)
+    if not incidence.any() or incidence.sum(axis=0).max() > MOST_COLOURS:
         return None
-    colours = _coloured(holds)
-    if len(colours) > MOST_COLOURS:
+    colours = np.maximum(greedy_colours(sparse.csr_array(incidence.T)), 0)
+    if colours.max() >= MOST_COLOURS:
         return None
-    within = holds[arrow.local].any(axis=1).sum(axis=0).max() <= 1
-    pattern = Pattern(len(holds), arrow.blocks if within else ())
-    return pattern, Elements(packings, colours.astype(float), *_tables(holds, colours, pattern))
+    within_blocks = incidence[guess.local].any(axis=1).sum(axis=0).max() <= 1
+    pattern = ArrowheadPattern(len(incidence), guess.blocks if within_blocks else ())
+    seeds = (colours == np.arange(colours.max() + 1)[:, None]).astype(float)
+    return pattern, ElementTables(packings, seeds, *_assembly_tables(incidence, colours, pattern))
 
 
-def _roomy(count: int) -> int:
+def _rounded_up(count: int) -> int:
+    """Return the least number from `count` on that has only four significant bits."""
     unit = 2 ** max(int(count).bit_length() - 4, 0)
     return -(-count // unit) * unit
 
 
-def _packing(used: np.ndarray) -> Packing:
+def _packing(used: Bool[np.ndarray, " cell"]) -> Packing:
     count = int(used.sum())
-    room = _roomy(max(count, 1)) if used.size else 0
-    cells, places = np.zeros(room, np.int32), np.where(used, np.cumsum(used) - 1, room).astype(np.int32)
+    size = _rounded_up(max(count, 1)) if used.size else 0
+    cells = np.zeros(size, np.int32)
     cells[:count] = np.flatnonzero(used)
-    return Packing(cells, (np.arange(room) < count).astype(float), places)
+    positions = np.where(used, np.cumsum(used) - 1, size).astype(np.int32)
+    return Packing(cells, (np.arange(size) < count).astype(float), positions)
 
 
-def _coloured(holds: np.ndarray) -> np.ndarray:
-    taken = np.zeros((MOST_COLOURS + 2, holds.shape[1]), bool)
-    colours = np.zeros(len(holds), int)
-    for i, cells in enumerate(holds):
-        colours[i] = min(np.argmin(taken[:, cells].any(axis=1)), MOST_COLOURS)
-        taken[colours[i]] |= cells
-    return colours == np.arange(colours.max() + 1)[:, None]
-
-
-def _tables(holds: np.ndarray, colours: np.ndarray, pattern: Pattern) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    (size, cells), count = holds.shape, len(colours)
-    owners, (parameter, cell) = np.full((count, cells), -1), np.nonzero(holds)
-    owners[colours.argmax(axis=0)[parameter], cell] = parameter
+def _assembly_tables(
+    incidence: Bool[np.ndarray, "parameter cell"], colours: Int[np.ndarray, " parameter"], pattern: ArrowheadPattern
+) -> tuple[tuple[Int[np.ndarray, "term sum"], ...], Int[np.ndarray, " place"]]:
+    """Return `ElementTables.tables` and `ElementTables.order`. Sums of about the same number of terms share a table."""
+    size, cells = incidence.shape
+    count = colours.max() + 1
+    parameter, cell = np.nonzero(incidence)
+    owners = np.full((count, cells), -1)  # The parameter of each colour in each cell
+    owners[colours[parameter], cell] = parameter
 
     def key(i: np.ndarray, j: np.ndarray) -> np.ndarray:
         return (np.minimum(i, j) * (size + 1) + np.maximum(i, j)).ravel()  # Negative where there is no owner
@@ -122,81 +129,99 @@ def _tables(holds: np.ndarray, colours: np.ndarray, pattern: Pattern) -> tuple[t
     sources = sources[np.argsort(keys[sources], kind="stable")]
     entries, firsts, lengths = np.unique(keys[sources], return_index=True, return_counts=True)
     widths = 2 ** np.ceil(np.log2(lengths)).astype(int)
-    tables, places, done = [], np.zeros(entries.size, int), 0
+
+    tables = []
+    sum_of_entry = np.zeros(entries.size, int)
+    sums = 0
     for width in np.unique(widths):
-        chosen, steps = np.flatnonzero(widths == width), np.arange(width)[:, None]
-        table = np.full((width, _roomy(chosen.size)), keys.size, np.int32)
-        picked = sources.take(firsts[chosen] + steps, mode="clip")
-        table[:, : chosen.size] = np.where(steps < lengths[chosen], picked, keys.size)
-        places[chosen], done = done + np.arange(chosen.size), done + table.shape[1]
+        chosen = np.flatnonzero(widths == width)
+        terms = np.arange(width)[:, None]
+        table = np.full((width, _rounded_up(chosen.size)), keys.size, np.int32)
+        picked = sources.take(firsts[chosen] + terms, mode="clip")
+        table[:, : chosen.size] = np.where(terms < lengths[chosen], picked, keys.size)
         tables.append(table)
+        sum_of_entry[chosen] = sums + np.arange(chosen.size)
+        sums += table.shape[1]
+
     rows, shared = pattern.local[:, :, None], pattern.shared
     parts = (rows, pattern.local[:, None, :]), (rows, shared), (shared[:, None], shared), (np.arange(size), size)
     wanted = np.concatenate([key(i, np.asarray(j)) for i, j in parts])
     found = np.minimum(np.searchsorted(entries, wanted), entries.size - 1)
-    return tuple(tables), np.where(entries[found] == wanted, places[found], done).astype(np.int32)
-
-
-def _take(vector: Array, indices: Array) -> Array:
-    return vector.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return tuple(tables), np.where(entries[found] == wanted, sum_of_entry[found], sums).astype(np.int32)
 
 
 @jax.custom_vjp
-def _take_once(vector: Array, cells: Array, places: Array) -> Array:
-    """No cell is taken twice, so the way back is a lookup too, which is much cheaper than a scatter."""
-    return _take(vector, cells)
+def _take_distinct(
+    vector: Float[Array, " cell"], cells: Int[Array, " packed"], positions: Int[Array, " cell"]
+) -> Float[Array, " packed"]:
+    """Return `vector[cells]`. No cell is taken twice, so the VJP is a gather too, and much cheaper than a scatter."""
+    return take(vector, cells)
 
 
-_take_once.defvjp(
-    lambda vector, cells, places: (_take(vector, cells), places),
-    lambda places, slope: (_take(jnp.append(slope, 0.0), places), None, None),
+_take_distinct.defvjp(
+    lambda vector, cells, positions: (take(vector, cells), positions),
+    lambda positions, cotangent: (take(jnp.append(cotangent, 0.0), positions), None, None),
 )
 
 
-def components(problem: Problem, elements: Elements | None, x: Array) -> Array:
-    """Each component's share of the objective, for reverse mode. Only costly cells are worth picking out."""
+def component_values(
+    problem: Problem, elements: ElementTables | None, x: Float[Array, " parameter"]
+) -> Float[Array, " component"]:
+    """Return each component's share of the objective, for reverse mode. Only costly cells are worth packing."""
     terms: list[Any] = list(problem.terms(problem.unflatten(x)).values())
-    for i, (cells, kept, places) in enumerate(elements.packings if elements else ()):
+    for i, (cells, kept, positions) in enumerate(elements.packings if elements else ()):
         if is_costly(terms[i]) and cells.size:
-            terms[i] = packed(terms[i], partial(_take_once, cells=cells, places=places), kept)
+            terms[i] = packed(terms[i], partial(_take_distinct, cells=cells, positions=positions), kept)
     return jnp.array([jnp.sum(cells_of(term)) for term in terms], float)
 
 
-def covers(problem: Problem, elements: Elements, x: Array) -> Array:
-    """Whether every cell that this problem uses is among the elements."""
-    pairs: Any = zip(problem.terms(problem.unflatten(x)).values(), elements.packings, strict=True)
-    missed = [(t.weights() != 0).ravel() & (p.places == p.cells.size) for t, p in pairs if can_pack(t)]
+def covers_all_cells(problem: Problem, elements: ElementTables, x: Float[Array, " parameter"]) -> Bool[Array, ""]:
+    """Return whether every cell that this problem uses is among the elements."""
+    terms: Any = problem.terms(problem.unflatten(x)).values()
+    missed = [
+        (term.weights() != 0).ravel() & (packing.positions == packing.cells.size)
+        for term, packing in zip(terms, elements.packings, strict=True)
+        if can_pack(term)
+    ]
     return ~jnp.any(jnp.concatenate([jnp.zeros(0, bool), *missed]))
 
 
-def assemble(problem: Problem, elements: Elements, pattern: Pattern, x: Array, gradient: Array) -> tuple[Arrow, Array]:
-    """The Hessian, and whether it can be trusted: the same tables must put the true gradient together."""
+def element_hessian(
+    problem: Problem,
+    elements: ElementTables,
+    pattern: ArrowheadPattern,
+    x: Float[Array, " parameter+extra"],
+    gradient: Float[Array, " parameter+extra"],
+) -> tuple[Arrowhead, Bool[Array, ""]]:
+    """Return the Hessian, and whether it can be trusted: the same tables must assemble the true gradient."""
     size = problem.space.start.size
 
     def cells(x: Array) -> Array:
-        parts, extra = [], iter(x[size:] - jax.lax.stop_gradient(x[size:]))
+        parts = []
+        extra = iter(x[size:] - jax.lax.stop_gradient(x[size:]))
         terms: Any = problem.terms(problem.unflatten(x[:size])).values()
         for term, packing in zip(terms, elements.packings, strict=True):
-            take = partial(_take, indices=packing.cells)
-            own = next(extra) if is_concentrated(term) else None
+            pack = partial(take, indices=packing.cells)
+            own_sd = next(extra) if is_concentrated(term) else None
             if packing.cells.size and can_pack(term):
-                term = packed(term, take, packing.kept)
-                parts.append(cells_of(term if own is None else with_own_sd(term, own)))
+                term = packed(term, pack, packing.kept)
+                parts.append(cells_of(term if own_sd is None else with_own_sd(term, own_sd)))
             elif packing.cells.size:
-                parts.append(take(cells_of(term).ravel()))
+                parts.append(pack(cells_of(term).ravel()))
         return jnp.concatenate(parts)
 
-    def slopes(x: Array) -> Array:
-        return jax.vmap(lambda colour: jax.jvp(cells, (x,), (colour,))[1])(elements.colours)
+    def jvps(x: Array) -> Array:
+        return jax.vmap(lambda seed: jax.jvp(cells, (x,), (seed,))[1])(elements.seeds)
 
-    first, second = jax.vmap(lambda colour: jax.jvp(slopes, (x,), (colour,)), out_axes=(None, 0))(elements.colours)
+    first, second = jax.vmap(lambda seed: jax.jvp(jvps, (x,), (seed,)), out_axes=(None, 0))(elements.seeds)
     derivatives = jnp.concatenate([second.ravel(), first.ravel(), jnp.zeros(1)])
-    sums = jnp.concatenate([*(_take(derivatives, table).sum(axis=0) for table in elements.tables), jnp.zeros(1)])
-    (blocks, width), shared = pattern.local.shape, len(pattern.shared)
+    sums = jnp.concatenate([*(take(derivatives, table).sum(axis=0) for table in elements.tables), jnp.zeros(1)])
+    blocks, width = pattern.local.shape
+    shared = len(pattern.shared)
     shapes = (blocks, width, width), (blocks, width, shared), (shared, shared), (pattern.size,)
     orders = jnp.split(elements.order, np.cumsum([np.prod(shape) for shape in shapes[:-1]]))
-    *parts, slope = (_take(sums, order).reshape(shape) for order, shape in zip(orders, shapes, strict=True))
-    arrow = Arrow(pattern, *parts)
-    typical = jnp.sqrt(jnp.abs(arrow.diagonal()))
-    noise = 1e-9 * (typical * jnp.max(jnp.abs(x[:size]) * typical[:size]) + jnp.abs(gradient))
-    return arrow, jnp.all(~(jnp.abs(slope - gradient) > noise)[:size] | (problem.space.phase <= 0))
+    *parts, assembled = (take(sums, order).reshape(shape) for order, shape in zip(orders, shapes, strict=True))
+    hessian = Arrowhead(pattern, *parts)
+    typical = jnp.sqrt(jnp.abs(hessian.diagonal()))
+    noise = PRODUCT_TOLERANCE * (typical * jnp.max(jnp.abs(x[:size]) * typical[:size]) + jnp.abs(gradient))
+    return hessian, jnp.all(~(jnp.abs(assembled - gradient) > noise)[:size] | (problem.space.phase <= 0))

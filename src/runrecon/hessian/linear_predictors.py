@@ -2,64 +2,60 @@
 
 Where each level of one factor meets many of another, the Hessian needs a colour for nearly every level. But the
 effects then enter through linear predictors v = J u, each of which holds only a few. So H = J' F J, where F is the
-Hessian in v, and both J and F take few colours. The predictors are found by following u through the traced
-objective for as long as it stays linear.
+Hessian in v, and both J and F take few colours. `jaxtools.linearity` finds the predictors.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int
 from scipy import sparse
 
-from runrecon.fitting.laplace.colouring import Colouring, colour_columns, colour_symmetric, take
-from runrecon.fitting.laplace.patterns import lower, pairs, positions
+from runrecon.hessian.colouring import Colouring, colour_columns, colour_symmetric
+from runrecon.hessian.products import AnyArray, take
+from runrecon.hessian.sparsity import entry_pairs, find_entries, lower_triangle
 from runrecon.jaxtools.linearity import LinearPredictors
 
 
-class Lift(NamedTuple):
+class FactoredHessian(NamedTuple):
     """The colourings of F and J, and for each product J[r, i] F[r, s] J[s, j] its three entries and H[i, j]'s."""
 
-    curvature: Colouring
+    inner: Colouring
     jacobian: Colouring
-    left: Any
-    middle: Any
-    right: Any
-    targets: Any
+    left: Int[AnyArray, " product"]
+    middle: Int[AnyArray, " product"]
+    right: Int[AnyArray, " product"]
+    targets: Int[AnyArray, " product"]
+
+    def entries(self, predictors: LinearPredictors, count: int) -> Float[Array, " count"]:
+        """Return the entries of the lower triangle of H."""
+        jacobian = self.jacobian.entries(predictors.jacobian_product)
+        inner = self.inner.entries(predictors.hessian_product)
+        products = take(jacobian, self.left) * take(inner, self.middle) * take(jacobian, self.right)
+        return jnp.zeros(count).at[self.targets].add(products, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-class Lifted(LinearPredictors):
-    """A function of u, cut at its linear predictors."""
-
-    curvature_product = LinearPredictors.hessian_product
-
-    def entries(self, lift: Lift, count: int) -> Array:
-        jacobian, curvature = (
-            lift.jacobian.entries(self.jacobian_product),
-            lift.curvature.entries(self.curvature_product),
-        )
-        products = take(jacobian, lift.left) * take(curvature, lift.middle) * take(jacobian, lift.right)
-        return jnp.zeros(count).at[lift.targets].add(products, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def plan_lift(
-    pattern: sparse.csr_array, curvature: sparse.csr_array, jacobian: sparse.csr_array, work: int, budget: float
-) -> Lift | None:
-    """From the patterns of H, F and J. None unless it costs less than `budget`, in numbers touched."""
+def plan_factored_hessian(
+    pattern: sparse.csr_array, inner: sparse.csr_array, jacobian: sparse.csr_array, work: int, budget: float
+) -> FactoredHessian | None:
+    """Return the plan for these patterns of H, F and J; None unless it touches fewer numbers than `budget`."""
     jacobian = sparse.csr_array(jacobian != 0)
     jacobian.sort_indices()
-    r, s = lower(curvature)
-    apart = np.flatnonzero(r != s)
-    middle, r, s = np.append(np.arange(r.size), apart), np.append(r, s[apart]), np.append(s, r[apart])
+    r, s = lower_triangle(inner)
+    mirrored = np.flatnonzero(r != s)
+    middle = np.append(np.arange(r.size), mirrored)
+    r, s = np.append(r, s[mirrored]), np.append(s, r[mirrored])
     lengths = np.diff(jacobian.indptr).astype(int)
-    counts = lengths[r] * lengths[s]
-    if not 0 < counts.sum() < budget:
+    products = (lengths[r] * lengths[s]).sum()
+    if not 0 < products < budget:
         return None
-    colourings = colour_symmetric(curvature, work), colour_columns(jacobian, work)
-    if counts.sum() + work * (colourings[0].palette.size + colourings[1].palette.size / 4) > budget:
+    of_inner = colour_symmetric(inner, work)
+    of_jacobian = colour_columns(jacobian, work)
+    if products + work * (of_inner.palette.size + of_jacobian.palette.size / 4) > budget:
         return None
-    pair, left, right = pairs(jacobian, r, s)
-    targets = positions(*lower(pattern), jacobian.indices[left], jacobian.indices[right])
+    pair, left, right = entry_pairs(jacobian, r, s)
+    targets = find_entries(*lower_triangle(pattern), jacobian.indices[left], jacobian.indices[right])
     kept = targets >= 0
-    return Lift(*colourings, *(part[kept].astype(np.int32) for part in (left, middle[pair], right, targets)))
+    indices = (part[kept].astype(np.int32) for part in (left, middle[pair], right, targets))
+    return FactoredHessian(of_inner, of_jacobian, *indices)

@@ -1,6 +1,6 @@
 """The epsilon method (Thorson and Kristensen 2016): a reported value's mean over the effects, given the data.
 
-Add epsilon times the value to f. The slope of the marginal objective in epsilon, at zero, is then that mean:
+Add epsilon times the value to f. The derivative of the marginal objective in epsilon, at zero, is then that mean:
 
     value + trace(H^-1 value_uu) / 2 - value_u . w
 
@@ -9,75 +9,95 @@ Where the values' own Hessians are sparse, it needs only as many entries of H^-1
 """
 
 from functools import partial
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float, Int
 
-from runrecon.fitting.laplace.colouring import Colouring, colour_symmetric
-from runrecon.fitting.laplace.factorization import Factor, correlate
-from runrecon.fitting.laplace.joint import reported
-from runrecon.fitting.laplace.kernels import Plan
-from runrecon.fitting.laplace.marginal import Marginal, Point
-from runrecon.fitting.laplace.patterns import lower
-from runrecon.fitting.laplace.sparsity import symmetric_nonzeros
-from runrecon.fitting.laplace.variances import inverse_at, report_slope
+from runrecon.hessian.colouring import Colouring, colour_symmetric
+from runrecon.hessian.products import AnyArray, Scalar, hessian_product
+from runrecon.hessian.sparse_ldl import LdlFactor, correlate
+from runrecon.hessian.sparsity import lower_triangle, symmetric_pattern
+from runrecon.laplace.joint import Effects, Entries, Theta, reported_values
+from runrecon.laplace.kernels import SparsePlan
+from runrecon.laplace.marginal import LaplaceFit
+from runrecon.laplace.variances import inverse_at, report_jvp
 from runrecon.model.problem import Problem
 
-AT_ONCE = 500  # Columns in one call. Ctrl-C is heard between calls.
-FEW = 2_000  # Up to this many effects, going through all of the columns is quicker than finding a pattern.
-MOST_BUCKETS = 200
+ReportedValues: TypeAlias = Float[AnyArray, " reported"]
+
+COLUMNS_PER_CALL = 500  # Ctrl-C is heard between calls.
+FEW_EFFECTS = 2_000  # Up to this many, going through all of the columns is quicker than detecting a pattern.
+MOST_PATTERN_BUCKETS = 200
 
 
-def traces(problem: Problem, plan: Plan, theta: Array, u: Array, factor: Factor, first: Array, stop: Array) -> Array:
-    report, places = partial(reported, problem, theta), plan.tiling.order
+def bias_correction(fit: LaplaceFit, sizes: ReportedValues) -> ReportedValues:
+    """Return what to add to each reported value. `sizes` are their rough magnitudes."""
+    caller, mode = fit.marginal.caller, fit.point.mode
+    shift = -caller(report_jvp, mode.theta, mode.u, np.zeros_like(mode.theta), fit.point.multiplier)
+    if mode.u.size > FEW_EFFECTS:
+        half_traces = _half_traces_by_pattern(fit, sizes)
+        if half_traces is not None:
+            return shift + half_traces
+    for first in range(0, mode.u.size, COLUMNS_PER_CALL):
+        ends = np.array(first), np.array(min(first + COLUMNS_PER_CALL, mode.u.size))
+        shift = shift + caller.with_plan(_traces_by_column, mode.theta, mode.u, mode.iterate.factor, *ends) / 2
+    return shift
 
-    def add(column: Array, total: Array) -> Array:
-        along = correlate(plan.tiling, factor, (places == column).astype(float))
-        return total + jax.jvp(lambda u: jax.jvp(report, (u,), (along,))[1], (u,), (along,))[1]
+
+def _traces_by_column(
+    problem: Problem,
+    plan: SparsePlan,
+    theta: Theta,
+    u: Effects,
+    factor: LdlFactor,
+    first: Int[Array, ""],
+    stop: Int[Array, ""],
+) -> ReportedValues:
+    """Return the share of each trace that comes from a range of the columns of R."""
+    report = partial(reported_values, problem, theta)
+
+    def add(index: Int[Array, ""], total: ReportedValues) -> ReportedValues:
+        column = correlate(plan.tiling, factor, (plan.tiling.order == index).astype(float))
+        return total + jax.jvp(lambda u: jax.jvp(report, (u,), (column,))[1], (u,), (column,))[1]
 
     return lax.fori_loop(first, stop, add, jnp.zeros_like(report(u)))
 
 
-def weighted_product(problem: Problem, theta: Array, u: Array, weights: Array, seed: Array) -> Array:
-    """A product with the Hessian of a weighted sum of the reported values."""
-    return jax.jvp(jax.grad(lambda u: weights @ reported(problem, theta, u)), (u,), (seed,))[1]
-
-
-def sparse_traces(problem: Problem, theta: Array, u: Array, colouring: Colouring, inverse: Array) -> Array:
-    """The trace for a weighted sum is linear in the weights, so its gradient has every value's own."""
-
-    def trace(weights: Array) -> Array:
-        return inverse @ colouring.entries(partial(weighted_product, problem, theta, u, weights))
-
-    return jax.grad(trace)(jnp.zeros_like(reported(problem, theta, u)))
-
-
-def bias(marginal: Marginal, point: Point, sizes: np.ndarray) -> np.ndarray:
-    """What to add to each reported value. `sizes` are their rough magnitudes."""
-    call, mode = marginal.call, point.mode
-    shift = -call(report_slope, mode.theta, mode.u, np.zeros_like(mode.theta), point.multiplier)
-    if mode.u.size > FEW and (found := _by_pattern(marginal, point, sizes)) is not None:
-        return shift + found
-    for first in range(0, mode.u.size, AT_ONCE):
-        ends = np.array(first), np.array(min(first + AT_ONCE, mode.u.size))
-        shift = shift + call.planned(traces, mode.theta, mode.u, mode.at.factor, *ends) / 2
-    return shift
-
-
-def _by_pattern(marginal: Marginal, point: Point, sizes: np.ndarray) -> np.ndarray | None:
-    """Half of each trace, in time linear in the effects; None unless the values' Hessians are sparse."""
-    mode, random = point.mode, np.random.default_rng(0)
-    weights = random.uniform(1, 2, sizes.size) / np.where(sizes > 0, sizes, 1.0)
-    product = partial(marginal.call, weighted_product, mode.theta, mode.u, weights)
+def _half_traces_by_pattern(fit: LaplaceFit, sizes: ReportedValues) -> ReportedValues | None:
+    """Return half of each trace, in time linear in the effects; None unless the values' Hessians are sparse."""
+    caller, mode = fit.marginal.caller, fit.point.mode
+    weights = np.random.default_rng(0).uniform(1, 2, sizes.size) / np.where(sizes > 0, sizes, 1.0)
+    product = partial(caller, _weighted_product, mode.theta, mode.u, weights)
     if not np.isfinite(product(np.ones_like(mode.u))).all():
         return None
-    if (pattern := symmetric_nonzeros(product, mode.u.size, MOST_BUCKETS)) is None:
+    pattern = symmetric_pattern(product, mode.u.size, MOST_PATTERN_BUCKETS)
+    if pattern is None:
         return None
     if not pattern.nnz:
         return np.zeros(sizes.size)
-    i, j = lower(pattern)
-    inverse, known = inverse_at(marginal, point, i, j, i, 0)
-    halved, colouring = inverse * np.where(i == j, 0.5, 1.0), colour_symmetric(pattern, mode.u.size + sizes.size)
-    return marginal.call.once(sparse_traces, mode.theta, mode.u, colouring, halved) if known.all() else None
+    i, j = lower_triangle(pattern)
+    inverse, known = inverse_at(fit, i, j, owner=i, most_lacking=0)
+    if not known.all():
+        return None
+    colouring = colour_symmetric(pattern, mode.u.size + sizes.size)
+    return caller.once(_sparse_traces, mode.theta, mode.u, colouring, inverse * np.where(i == j, 0.5, 1.0))
+
+
+def _weighted_product(problem: Problem, theta: Theta, u: Effects, weights: ReportedValues, seed: Effects) -> Effects:
+    """Return a product with the Hessian of a weighted sum of the reported values."""
+    return hessian_product(lambda u: weights @ reported_values(problem, theta, u), u)(seed)
+
+
+def _sparse_traces(
+    problem: Problem, theta: Theta, u: Effects, colouring: Colouring, inverse: Entries
+) -> ReportedValues:
+    """Return each value's trace. That of a weighted sum is linear in the weights, so its gradient has them all."""
+
+    def trace(weights: ReportedValues) -> Scalar:
+        return inverse @ colouring.entries(partial(_weighted_product, problem, theta, u, weights))
+
+    return jax.grad(trace)(jnp.zeros_like(reported_values(problem, theta, u)))

@@ -1,88 +1,107 @@
-"""The inner search: the effects that minimize the joint objective at given other parameters."""
+"""The inner search: the effects that minimize the joint objective at given theta.
+
+Newton steps run on the device for as long as they need no help. The host damps them where H is not positive definite,
+moves off saddles, and widens the sparsity pattern if H turns out to have more entries.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from runrecon.fitting.laplace import kernels
-from runrecon.fitting.laplace.calling import Caller
-from runrecon.fitting.laplace.newton import DEFINITE, Iterate, newton, newton_with_slope
-from runrecon.fitting.laplace.planning import first_structure, widened
+from runrecon.compiling.caller import KernelCaller
+from runrecon.laplace.joint import Effects, Theta
+from runrecon.laplace.kernels import InnerIterate, inner_newton, inner_newton_and_gradient, solve_inner
+from runrecon.laplace.structure import initial_structure, widened
 
-STEPS, AT_ONCE = 200, 20
+MOST_INNER_STEPS = 200
+STEPS_PER_CALL = 20
 LEAST_DAMPING = 1e-4
+MOST_SADDLES = 2
 
-Failure = Literal["", "not finite", "not definite", "not settled"]
+InnerFailure = Literal["", "not finite", "not definite", "not converged"]
 
 
 @dataclass(frozen=True)
 class Mode:
     """Where the search ended, and why that is no mode if it is none."""
 
-    theta: np.ndarray
-    u: np.ndarray
-    at: Iterate
-    failure: Failure = ""
+    theta: Theta
+    u: Effects
+    iterate: InnerIterate
+    failure: InnerFailure = ""
 
     @property
     def joint(self) -> float:
-        return float(self.at.summary.value)
+        return float(self.iterate.status.value)
 
     @property
     def log_determinant(self) -> float:
-        return float(self.at.summary.log_determinant)
+        return float(self.iterate.status.log_determinant)
 
 
-class Modes:
-    """Searches on the caller's problem, with a structure that grows if the Hessian turns out to have more."""
+class InnerSearch:
+    """Searches on the caller's problem. With `with_gradient`, each mode comes with the marginal gradient."""
 
-    def __init__(self, call: Caller, theta: np.ndarray, u: np.ndarray, with_slope: bool = False) -> None:
-        self.call, self._kernel = call, newton_with_slope if with_slope else newton
-        self.structure = first_structure(call, theta, u, lambda *at: self.measure(*at).entries)
+    def __init__(self, caller: KernelCaller, theta: Theta, u: Effects, with_gradient: bool = False) -> None:
+        self.caller = caller
+        self._kernel = inner_newton_and_gradient if with_gradient else inner_newton
+        self.structure = initial_structure(caller, theta, u, lambda theta, u: self.newton(theta, u).entries)
 
-    def find(self, theta: np.ndarray, u: np.ndarray, most: int = STEPS) -> Mode:
-        mode = self._search(theta, u, most)
+    def find_mode(self, theta: Theta, u: Effects, most_steps: int = MOST_INNER_STEPS) -> Mode:
+        """Return the end of a search from u. Only if it fails is the sparsity pattern confirmed."""
+        mode = self._search(theta, u, most_steps)
         return self.confirmed(mode) if mode.failure else mode
 
     def confirmed(self, mode: Mode) -> Mode:
-        """The mode itself if its entries are the whole Hessian, and otherwise the one that is found with them all."""
-        while not self.structure.holds(self.call, mode.theta, mode.u, mode.at.entries):
-            before, self.structure = self.structure, widened(self.call, self.structure, mode.theta, mode.u)
+        """Return the mode itself if its entries are the whole of H, and otherwise the one found with them all."""
+        while not self.structure.is_complete(self.caller, mode.theta, mode.u, mode.iterate.entries):
+            before = self.structure
+            self.structure = widened(self.caller, before, mode.theta, mode.u)
             if self.structure is before:
                 break
-            mode = self._search(mode.theta, mode.u)
+            mode = self._search(mode.theta, mode.u, MOST_INNER_STEPS)
         return mode
 
-    def solve(self, mode: Mode, vector: np.ndarray) -> np.ndarray:
-        return self.call.planned(kernels.solution, mode.at.factor, vector)
+    def solve(self, mode: Mode, vector: Effects) -> Effects:
+        """Return the inverse of H at the mode, times a vector."""
+        return self.caller.with_plan(solve_inner, mode.iterate.factor, vector)
 
-    def measure(self, theta: np.ndarray, u: np.ndarray, damping: float = 0.0, steps: int = 1) -> Iterate:
-        return self.call.planned(self._kernel, theta, u, np.array([damping, steps], float))
+    def diagonal(self, mode: Mode) -> Effects:
+        """Return the diagonal of H at the mode."""
+        return mode.iterate.entries[self.structure.plan.diagonal]
 
-    def _search(self, theta: np.ndarray, u: np.ndarray, most: int = STEPS) -> Mode:
-        damping, stalls, steps = 0.0, 0, 0
-        while steps < most:
-            at = self.measure(theta, u, damping, 1 if damping else AT_ONCE)
-            now, u = at.summary, at.u
-            steps += now.steps
-            if now.settled and not damping:
-                return Mode(theta, u, at)
-            definite = now.least > DEFINITE
-            if not np.isfinite(now.value + (now.decrement if definite else at.entries.sum())):
-                return Mode(theta, u, at, "not finite")
-            if not definite:
+    def newton(self, theta: Theta, u: Effects, damping: float = 0.0, steps: int = 1) -> InnerIterate:
+        """Return the last of up to so many iterates. With one step, that is what is known at u itself."""
+        return self.caller.with_plan(self._kernel, theta, u, np.array([damping, steps], float))
+
+    def _search(self, theta: Theta, u: Effects, most_steps: int) -> Mode:
+        damping = 0.0
+        saddles = 0
+        steps = 0
+        while steps < most_steps:
+            iterate = self.newton(theta, u, damping, 1 if damping else STEPS_PER_CALL)
+            status = iterate.status
+            u = iterate.u
+            steps += status.steps
+            if status.converged and not damping:
+                return Mode(theta, u, iterate)
+            if not np.isfinite(status.value + (status.decrement if status.definite else iterate.entries.sum())):
+                return Mode(theta, u, iterate, "not finite")
+            if not status.definite:
                 damping = max(10 * damping, LEAST_DAMPING)
                 continue
-            if now.settled and (stalls := stalls + 1) <= 2:
-                # There is no slope here, and no minimum. A saddle is left by a step in nearly any direction.
-                curvatures = np.abs(at.entries[self.structure.plan.diagonal])
-                u = u + np.random.default_rng(stalls).normal(size=u.size) * 0.01 / np.sqrt(1 + curvatures)
-            elif now.settled or now.stuck:
+            if status.converged and saddles < MOST_SADDLES:
+                # There is no gradient here, and no minimum. A saddle is left by a step in nearly any direction.
+                saddles += 1
+                curvatures = np.abs(iterate.entries[self.structure.plan.diagonal])
+                u = u + np.random.default_rng(saddles).normal(size=u.size) * 0.01 / np.sqrt(1 + curvatures)
+            elif status.converged or status.stuck:
                 break
             else:
-                u = at.onward
+                u = iterate.next_u
             damping = damping / 10 if damping > LEAST_DAMPING else 0.0
-        at = self.measure(theta, u)
-        failure: Failure = "not settled" if at.summary.least > DEFINITE else "not definite"
-        return Mode(theta, u, at, "" if at.summary.settled else failure)
+        iterate = self.newton(theta, u)
+        if iterate.status.converged:
+            return Mode(theta, u, iterate)
+        return Mode(theta, u, iterate, "not converged" if iterate.status.definite else "not definite")

@@ -5,148 +5,211 @@ the multiplier w = H^-1 g_u, the gradient of L is g_theta - f_theta,u w, and its
 g - w . f_u along (I, D).
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
-from runrecon.fitting.laplace import kernels
-from runrecon.fitting.laplace.calling import Caller
-from runrecon.fitting.laplace.joint import HALF_LOG_2PI, part
-from runrecon.fitting.laplace.kernels import Bends
-from runrecon.fitting.laplace.modes import STEPS, Mode, Modes
-from runrecon.model.problem import Problem
+from runrecon.compiling.caller import KernelCaller
+from runrecon.hessian.sparse_ldl import blank_factor
+from runrecon.laplace.inner_search import MOST_INNER_STEPS, InnerSearch, Mode
+from runrecon.laplace.joint import Effects, Entries, Theta, normalizing_constant, split_space
+from runrecon.laplace.kernels import HessianProducts, lagrangian_products, marginal_hessian
+from runrecon.model.problem import LAST_PHASE, Problem
+from runrecon.optimize.objective import Mask, Matrix, Vector
 
 TRIAL_STEPS = 40  # Where the mode is farther than this from the last, the outer search does better to step back.
-TRUSTED = 2.0  # SDs by which a prediction may move an effect
-CANCELLED = 1e-12  # A curvature that is this share of its terms is their rounding error.
+TRUSTED_MOVE = 2.0  # SDs by which a predicted mode may move an effect
+CLEAR_PROGRESS = 1e-3  # Once L has fallen by this, an inner search that failed before explains nothing.
+AS_LOW = 1e-9  # A point that is no more than this above the best takes its place.
 
 
-class Curvature(NamedTuple):
-    """Each array has a column for each of theta, with zeros for those that are not free."""
+class MarginalCurvature(NamedTuple):
+    """Second derivatives at one theta. The columns of parameters that are not `free` are zero."""
 
-    free: np.ndarray
-    hessian: np.ndarray
-    drift: np.ndarray  # D
-    stiffening: np.ndarray  # The change in the log of the diagonal of H
+    free: Mask
+    hessian: Float[np.ndarray, "theta theta"]
+    du_dtheta: Float[np.ndarray, "effect theta"]  # D
+    dlog_diagonal: Float[np.ndarray, "effect theta"]  # The derivatives of the log of the diagonal of H
 
 
 @dataclass
-class Point:
-    """What is known at one theta. Without a mode, that is nothing more."""
+class MarginalPoint:
+    """What is known at one theta. If the inner search failed, that is the mode alone."""
 
     mode: Mode
     phase: int
     value: float = np.inf
-    gradient: Any = None
-    multiplier: Any = None
-    inverse: Any = None  # The entries of H^-1 where H has any
-    curvature: Curvature | None = None
+    gradient: Theta = None
+    multiplier: Effects = None
+    inverse: Entries = None  # Of H^-1
+    curvature: MarginalCurvature | None = None
 
 
-class Marginal:
-    """A surface for the outer search. Each inner search starts from the mode at the lowest point so far."""
+class MarginalObjective:
+    """The `Objective` of the outer search. Each inner search starts from the mode at the lowest point so far.
 
-    def __init__(self, problem: Problem, device: Any, near: np.ndarray | None = None) -> None:
+    Attributes:
+        space: That of theta.
+        effects: That of u.
+        best: The lowest point so far.
+        last_failure: The latest inner search that failed, unless there has been progress since.
+        last_finite: The latest point with a finite Hessian.
+    """
+
+    def __init__(self, problem: Problem, device: jax.Device, near: Vector | None = None) -> None:
         """`near` holds all of the parameters of a neighbouring problem's optimum."""
-        self.space, self.effects = part(problem.space, False), part(problem.space, True)
-        self.call, random = Caller(problem, device), problem.space.is_random
+        self.space, self.effects = split_space(problem.space)
+        self.caller = KernelCaller(problem, device)
+        random = problem.space.is_random
         x = problem.space.start if near is None else np.where(problem.space.phase > 0, near, problem.space.start)
-        self.modes, self._first = Modes(self.call, x[~random], x[random], with_slope=True), x[random]
-        self.first_theta = np.clip(x[~random], self.space.lower, self.space.upper)
-        self.cost = 1.5 * int(np.count_nonzero(self.space.phase))
-        self.constant = -HALF_LOG_2PI * np.count_nonzero(self.effects.phase)
-        self.best: Point | None = None
-        self.failed: Mode | None = None  # The latest inner search that did, unless there has been progress since
-        self.sound: Point | None = None  # The latest with a finite Hessian
-        self._latest: Point | None = None
-        self._curved: Point | None = None
+        self.inner = InnerSearch(self.caller, x[~random], x[random], with_gradient=True)
+        self.hessian_cost = 1.5 * int(np.count_nonzero(self.space.phase))
+        self.best: MarginalPoint | None = None
+        self.last_failure: Mode | None = None
+        self.last_finite: MarginalPoint | None = None
+        self._latest: MarginalPoint | None = None
+        self._with_curvature: MarginalPoint | None = None
+        self._first_theta = np.clip(x[~random], self.space.lower, self.space.upper)
+        self._first_u = x[random]
+        self._constant = normalizing_constant(self.effects)
 
-    def slope(self, x: np.ndarray, phase: int) -> tuple[float, np.ndarray]:
+    def prepare(self) -> None:
+        """Compile the kernels. The Hessian's takes as long as all the others, so it is begun beside them."""
+        theta, u = self.space.start, self.effects.start
+        factor = blank_factor(self.caller.plan.tiling)
+        examples = theta, u, factor, u, self._no_directions(), np.array(0)
+        program = self.caller.program(lagrangian_products, True, examples)
+        if not program.ready:
+            with ThreadPoolExecutor(1) as pool:
+                compiling = pool.submit(program.prepare)
+                self.at(self._first_theta, LAST_PHASE)
+                compiling.result()
+
+    def value_and_grad(self, x: Theta, phase: int) -> tuple[float, Theta]:
         point = self.at(x, phase)
         return point.value, np.full(x.size, np.nan) if point.mode.failure else point.gradient
 
-    def hessian(self, x: np.ndarray, phase: int, free: np.ndarray) -> np.ndarray:
-        point = self.curved(x, phase, free)
+    def hessian(self, x: Theta, phase: int, free: Mask) -> Matrix:
+        point = self.with_curvature(x, phase, free)
         return np.full((x.size, x.size), np.nan) if point.curvature is None else point.curvature.hessian
 
-    def at(self, theta: np.ndarray, phase: int) -> Point:
-        self.call.enter(phase)
-        for point in self._curved, self._latest, self.best:
+    def at(self, theta: Theta, phase: int) -> MarginalPoint:
+        """Return the point with its value and gradient."""
+        self.caller.set_phase(phase)
+        for point in self._with_curvature, self._latest, self.best:
             if point and point.phase == phase and np.array_equal(point.mode.theta, theta):
                 return point
         theta = np.array(theta, float)
-        most = TRIAL_STEPS if self.best and self.best.phase == phase else STEPS
-        mode = self.modes.find(theta, start := self._predicted(theta), most)
-        if mode.failure and not np.array_equal(start, other := self.best.mode.u if self.best else self.effects.start):
-            mode = self.modes.find(theta, other, most)
-        spoiled = mode.failure == "not finite" or np.isnan(mode.at.slope[0][self.space.phase > 0]).any()
-        if spoiled and not self.best and np.isfinite(mode.joint) and self.call.strengthen():
+        most_steps = TRIAL_STEPS if self.best and self.best.phase == phase else MOST_INNER_STEPS
+        start = self._predicted_mode(theta)
+        mode = self.inner.find_mode(theta, start, most_steps)
+        fallback = self.best.mode.u if self.best else self.effects.start
+        if mode.failure and not np.array_equal(start, fallback):
+            mode = self.inner.find_mode(theta, fallback, most_steps)
+        if not self.best and self._lacks_derivatives(mode) and self.caller.use_strong_zeros():
             return self.at(theta, phase)
-        return self._remembered(mode, phase)
+        return self._record(mode, phase)
 
-    def confirmed(self, theta: np.ndarray, phase: int) -> Point:
-        """The point, with the pattern held against an exact product."""
+    def confirmed(self, theta: Theta, phase: int) -> MarginalPoint:
+        """Return the point, with the sparsity pattern checked against an exact product."""
         point = self.at(theta, phase)
-        if (mode := self.modes.confirmed(point.mode)) is point.mode:
+        mode = self.inner.confirmed(point.mode)
+        if mode is point.mode:
             return point
-        self.best = self._curved = self.sound = None
-        return self._remembered(mode, phase)
+        self._forget_points()
+        return self._record(mode, phase)
 
-    def curved(self, theta: np.ndarray, phase: int, free: np.ndarray) -> Point:
-        """The point, confirmed and with its curvature."""
+    def with_curvature(self, theta: Theta, phase: int, free: Mask) -> MarginalPoint:
+        """Return the point, confirmed and with its second derivatives."""
         point = self.at(theta, phase)
         if point.curvature is not None and not np.any(free & ~point.curvature.free):
             return point
-        if not (point := self.confirmed(theta, phase)).mode.failure:
-            point.curvature, self._curved = self._curvature(point, free), point
-            self.sound = point if np.isfinite(point.curvature.hessian).all() else self.sound
+        point = self.confirmed(theta, phase)
+        if not point.mode.failure:
+            point.curvature = self._curvature(point, free)
+            self._with_curvature = point
+            if np.isfinite(point.curvature.hessian).all():
+                self.last_finite = point
         return point
 
-    def bend(self, point: Point, directions: np.ndarray) -> Bends:
-        mode, along = point.mode, np.zeros((max(point.mode.theta.size, 1), point.mode.theta.size))
-        along[: len(directions)] = directions
-        at = mode.theta, mode.u, mode.at.factor, point.multiplier
-        return self.call.planned(kernels.curvature, *at, along, np.array(len(directions)))
+    def products(self, point: MarginalPoint, directions: Float[np.ndarray, "direction theta"]) -> HessianProducts:
+        """Return the Lagrangian's products along up to as many directions as theta has elements."""
+        padded = self._no_directions()
+        padded[: len(directions)] = directions
+        at = point.mode.theta, point.mode.u, point.mode.iterate.factor, point.multiplier
+        return self.caller.with_plan(lagrangian_products, *at, padded, np.array(len(directions)))
 
-    def _predicted(self, theta: np.ndarray) -> np.ndarray:
-        """The best mode, moved as the latest Hessian says it will, unless that is too far to trust."""
+    def variances(self, point: MarginalPoint) -> Effects:
+        """Return the diagonal of H^-1: each effect's variance at known theta."""
+        return point.inverse[self.inner.structure.plan.diagonal]
+
+    def _no_directions(self) -> Float[np.ndarray, "direction theta"]:
+        size = self.space.start.size
+        return np.zeros((max(size, 1), size))
+
+    def _lacks_derivatives(self, mode: Mode) -> bool:
+        """Return whether f is finite at the mode and yet a derivative is not."""
+        assert mode.iterate.marginal is not None
+        lacking = mode.failure == "not finite" or np.isnan(mode.iterate.marginal.gradient[self.space.phase > 0]).any()
+        return bool(lacking and np.isfinite(mode.joint))
+
+    def _predicted_mode(self, theta: Theta) -> Effects:
+        """Return the best mode, moved as the latest Hessian says it will, unless that is too far to trust."""
         if not self.best:
-            return self._first
-        mode, curvature = self.best.mode, self._curved and self._curved.curvature
-        if not curvature:
+            return self._first_u
+        mode = self.best.mode
+        if not (self._with_curvature and self._with_curvature.curvature):
             return mode.u
-        move = curvature.drift @ (theta - mode.theta)
-        near = np.all(move**2 * mode.at.entries[self.modes.structure.plan.diagonal] < TRUSTED**2)
-        return mode.u + move if near else mode.u
+        move = self._with_curvature.curvature.du_dtheta @ (theta - mode.theta)
+        return mode.u + move if np.all(move**2 * self.inner.diagonal(mode) < TRUSTED_MOVE**2) else mode.u
 
-    def _remembered(self, mode: Mode, phase: int) -> Point:
-        if self.best and self.best.mode.at.entries.size != mode.at.entries.size:
-            self._first = self.best.mode.u
-            self.best = self._curved = self.sound = None  # They had too few entries.
-        point = self._latest = Point(mode, phase)
+    def _forget_points(self) -> None:
+        """Drop the points that were computed with too few entries of H."""
+        self.best = self._with_curvature = self.last_finite = None
+
+    def _record(self, mode: Mode, phase: int) -> MarginalPoint:
+        if self.best and self.best.mode.iterate.entries.size != mode.iterate.entries.size:
+            self._first_u = self.best.mode.u
+            self._forget_points()
+        point = self._latest = MarginalPoint(mode, phase)
         if mode.failure:
-            self.failed = mode
+            self.last_failure = mode
             return point
-        point.gradient, point.multiplier, point.inverse = mode.at.slope
-        point.value = mode.joint + mode.log_determinant / 2 + self.constant
-        if self.best and point.value < self.best.value - 1e-3:
-            self.failed = None
-        if not self.best or self.best.phase != phase or point.value <= self.best.value + 1e-9:
+        assert mode.iterate.marginal is not None
+        point.gradient, point.multiplier, point.inverse = mode.iterate.marginal
+        point.value = mode.joint + mode.log_determinant / 2 + self._constant
+        if self.best and point.value < self.best.value - CLEAR_PROGRESS:
+            self.last_failure = None
+        if not self.best or self.best.phase != phase or point.value <= self.best.value + AS_LOW:
             self.best = point
         return point
 
-    def _curvature(self, point: Point, free: np.ndarray) -> Curvature:
-        bends, rows = self.bend(point, np.eye(free.size)[free]), np.maximum(np.cumsum(free) - 1, 0)
-        unrelaxed, drift, direct, through_mode, change = (np.where(free, part[rows].T, 0.0) for part in bends[:5])
-        stiffening = change / point.mode.at.entries[self.modes.structure.plan.diagonal, None]
-        sizes = np.abs(unrelaxed) + np.sum(stiffening**2, axis=0)
+    def _curvature(self, point: MarginalPoint, free: Mask) -> MarginalCurvature:
+        """Return the second derivatives. A parameter that L ignores but for rounding gets zeros, and no gradient."""
+        products = self.products(point, np.eye(free.size)[free])
+
+        def by_parameter(by_direction: np.ndarray) -> np.ndarray:
+            result = np.zeros((free.size, *by_direction.shape[1:]))
+            result[free] = by_direction[: free.sum()]
+            return result
+
+        products = HessianProducts._make([*map(by_parameter, products[:-2]), products.y, products.entries])
         with np.errstate(invalid="ignore", over="ignore"):
-            hessian = direct + drift.T @ through_mode
-            # An SD of effects that no data inform drops out of L only by cancellation.
-            flat = np.maximum(np.abs(np.diagonal(hessian)), np.abs(point.gradient)) < CANCELLED * sizes
-            hessian = np.where(np.outer(free & ~flat, free & ~flat), (hessian + hessian.T) / 2, 0.0)
-        if np.isnan(hessian).any() and self.call.strengthen(kernels.curvature):
+            hessian, dlog_diagonal, noise = marginal_hessian(products, self.inner.diagonal(point.mode), free)
+            flat = np.maximum(np.abs(np.diagonal(hessian)), np.abs(point.gradient)) < noise
+        hessian = np.where(flat | flat[:, None], 0.0, hessian)
+        if np.isnan(hessian).any() and self.caller.use_strong_zeros(lagrangian_products):
             return self._curvature(point, free)
         point.gradient = np.where(flat, 0.0, point.gradient)
-        return Curvature(free.copy(), hessian, drift, stiffening)
+        return MarginalCurvature(free.copy(), hessian, products.du_dtheta.T, dlog_diagonal.T)
+
+
+class LaplaceFit(NamedTuple):
+    """What is needed to go on computing at the optimum of a marginal objective."""
+
+    marginal: MarginalObjective
+    point: MarginalPoint

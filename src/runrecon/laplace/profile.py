@@ -1,103 +1,69 @@
-"""The profile of a value that depends on the effects.
+"""The profile likelihood of a value that depends on the effects. A penalty holds the value.
 
 A penalty inside the integral would change the determinant, and the profile would then not be least at the estimate.
-So the penalty moves the effects only in f, and the determinant stays that at the free modes:
+So the penalty moves the effects only in f, and the determinant stays that at the free modes. The profile objective is
 
-    min over u of (f + penalty) + log det H / 2 - n log(2 pi) / 2
+    L(theta) - min over u of f + min over u of (f + penalty)
 
 This is the usual profile for a value that depends on theta alone, and its curvature is that of the value's SE.
 """
 
-from typing import Any, NamedTuple
-
-import jax
 import numpy as np
 
-from runrecon.fitting.convergence import judge
-from runrecon.fitting.laplace import kernels
-from runrecon.fitting.laplace.calling import Caller
-from runrecon.fitting.laplace.explanations import inner_failure
-from runrecon.fitting.laplace.joint import merged, observed
-from runrecon.fitting.laplace.marginal import Marginal
-from runrecon.fitting.laplace.modes import Mode, Modes
-from runrecon.fitting.laplace.optimum import Integrated, describe, flattened
-from runrecon.fitting.search import Near, newton_search
-from runrecon.model.problem import LAST_PHASE, Problem
+from runrecon.compiling.caller import KernelCaller
+from runrecon.laplace.inner_search import InnerSearch, Mode
+from runrecon.laplace.joint import Theta, merged
+from runrecon.laplace.kernels import joint_hessian_product, joint_value_and_grad
+from runrecon.laplace.marginal import LaplaceFit, MarginalObjective
+from runrecon.model.problem import Problem
+from runrecon.optimize.objective import Mask, Matrix
 
 
-class Held(NamedTuple):
-    """`values` are the parameters and then what is reported. The components end with the Laplace term."""
+class ProfileObjective:
+    """The profile objective as an `Objective`. `penalized` is the base fit's problem with the penalty added."""
 
-    reasons: list[str]
-    max_gradient: float
-    on_bound: np.ndarray
-    components: np.ndarray
-    values: np.ndarray
+    def __init__(self, base: LaplaceFit, penalized: Problem) -> None:
+        problem, device = base.marginal.caller.problem, base.marginal.caller.device
+        mode = base.point.mode
+        self.marginal = MarginalObjective(problem, device, merged(problem.space, mode.theta, mode.u))
+        self.hessian_cost = self.marginal.hessian_cost
+        self._penalized = InnerSearch(KernelCaller(penalized, device), mode.theta, mode.u)
+        self._best_value = np.inf
+        self._best_u = mode.u
 
+    def penalized_mode(self, x: Theta, phase: int) -> Mode:
+        self._penalized.caller.set_phase(phase)
+        return self._penalized.confirmed(self._penalized.find_mode(x, self._best_u))
 
-class _Surface:
-    """The marginal objective, less the least f, plus the least f with the penalty."""
-
-    def __init__(self, base: Integrated, pulled: Problem, device: Any) -> None:
-        self.marginal, mode = Marginal(base.marginal.call.problem, device, base.outcome.x), base.point.mode
-        self.modes, self.cost = Modes(Caller(pulled, device), mode.theta, mode.u), self.marginal.cost
-        self._least, self._u = np.inf, mode.u
-
-    def mode(self, x: np.ndarray, phase: int) -> Mode:
-        self.modes.call.enter(phase)
-        return self.modes.confirmed(self.modes.find(x, self._u))
-
-    def slope(self, x: np.ndarray, phase: int) -> tuple[float, np.ndarray]:
+    def value_and_grad(self, x: Theta, phase: int) -> tuple[float, Theta]:
         point = self.marginal.confirmed(x, phase)
-        if point.mode.failure or (pulled := self.mode(x, phase)).failure:
+        penalized = None if point.mode.failure else self.penalized_mode(x, phase)
+        if penalized is None or penalized.failure:
             return np.inf, np.full(x.size, np.nan)
-        free_slope = self.marginal.call(kernels.joint_slopes, x, point.mode.u)[1][0]
-        pulled_slope = self.modes.call(kernels.joint_slopes, x, pulled.u)[1][0]
-        if (value := point.value - point.mode.joint + pulled.joint) < self._least:
-            self._least, self._u = value, pulled.u
-        return value, point.gradient - free_slope + pulled_slope
+        _, (free_gradient, _) = self.marginal.caller(joint_value_and_grad, x, point.mode.u)
+        _, (penalized_gradient, _) = self._penalized.caller(joint_value_and_grad, x, penalized.u)
+        value = point.value - point.mode.joint + penalized.joint
+        if value < self._best_value:
+            self._best_value = value
+            self._best_u = penalized.u
+        return value, point.gradient - free_gradient + penalized_gradient
 
-    def hessian(self, x: np.ndarray, phase: int, free: np.ndarray) -> np.ndarray:
-        whole = self.marginal.hessian(x, phase, free)
-        free_part = _least_f_hessian(self.marginal.modes, self.marginal.at(x, phase).mode, free)
-        return whole - free_part + _least_f_hessian(self.modes, self.mode(x, phase), free)
+    def hessian(self, x: Theta, phase: int, free: Mask) -> Matrix:
+        of_marginal = self.marginal.hessian(x, phase, free)
+        of_free = _schur_complement(self.marginal.inner, self.marginal.at(x, phase).mode, free)
+        return of_marginal - of_free + _schur_complement(self._penalized, self.penalized_mode(x, phase), free)
 
 
-def _least_f_hessian(modes: Modes, mode: Mode, free: np.ndarray) -> np.ndarray:
-    hessian, (direct, crossed) = np.zeros((free.size, free.size)), ([], [])
-    for j in np.flatnonzero(free).tolist():
-        pull = modes.call(kernels.product, mode.theta, mode.u, np.eye(1, free.size, j)[0], np.zeros_like(mode.u))
-        direct.append(pull.theta[free])
-        crossed.append(pull.u)
+def _schur_complement(inner: InnerSearch, mode: Mode, free: Mask) -> Matrix:
+    """Return the Hessian in theta of the least f over u, which is f_theta,theta - f_theta,u H^-1 f_u,theta."""
+    hessian = np.zeros((free.size, free.size))
     if free.any():
-        solved = np.array([modes.solve(mode, column) for column in crossed])
-        hessian[np.ix_(free, free)] = np.array(direct) - solved @ np.array(crossed).T
+        no_u = np.zeros_like(mode.u)
+        products = [
+            inner.caller(joint_hessian_product, mode.theta, mode.u, axis, no_u) for axis in np.eye(free.size)[free]
+        ]
+        direct = np.array([product.theta[free] for product in products])
+        crossed = np.array([product.u for product in products])
+        solved = np.array([inner.solve(mode, row) for row in crossed])
+        hessian[np.ix_(free, free)] = direct - solved @ crossed.T
     return hessian
-
-
-def refit_held(base: Integrated, pulled: Problem, device: Any) -> Held:
-    """`pulled` is the base fit's problem with the penalty among its components."""
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        surface, unused = _Surface(base, pulled, device), base.outer.status == "unused"
-        marginal = surface.marginal
-        end = newton_search(surface, marginal.space, Near(base.point.mode.theta, base.outcome.hessian))
-        verdict, mode, point = (
-            judge(end, marginal.space, unused),
-            surface.mode(end.x, LAST_PHASE),
-            marginal.at(end.x, LAST_PHASE),
-        )
-        reasons = (
-            [f"With the value held, {inner_failure(marginal, point.mode)}"] if point.mode.failure else verdict.reasons
-        )
-        if np.any(
-            (marginal.effects.phase > 0) & ((mode.u < marginal.effects.lower) | (mode.u > marginal.effects.upper))
-        ):
-            reasons = [*reasons, "With the value held, random effects are outside their bounds."]
-        components, reported = marginal.call(describe, end.x, mode.u, observed(marginal.call.problem))
-    return Held(
-        reasons,
-        end.max_gradient,
-        merged(pulled.space, verdict.on_bound, np.zeros(mode.u.size, bool)),
-        np.array([*(item.value for item in components), point.value - point.mode.joint]),
-        np.append(merged(pulled.space, np.where(unused, np.nan, end.x), mode.u), flattened(reported)),
-    )

@@ -1,142 +1,159 @@
-"""Finding the pattern of the inner Hessian, and confirming it.
+"""Detecting the sparsity pattern of the inner Hessian H, and confirming it.
 
 The pattern is found at a point chosen at random, and is kept for other problems of the same shape. It is never
-trusted: other index data, or another branch of the model, may bring other entries. So it is held against an exact
-product at the start, wherever the outer Hessian is taken, and at the end.
+trusted: other index data, or another branch of the model, may bring other entries. So it is checked against an exact
+product at the start, wherever the marginal Hessian is taken, and at the end.
 """
 
-from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
-from threading import Lock
-from typing import Any
 
 import jax
 import numpy as np
 from scipy import sparse
 
+from runrecon.compiling.caller import KernelCaller
 from runrecon.errors import InputError, listing
-from runrecon.fitting.laplace import kernels
-from runrecon.fitting.laplace.calling import Caller
-from runrecon.fitting.laplace.colouring import colour_symmetric
-from runrecon.fitting.laplace.joint import joint, part
-from runrecon.fitting.laplace.kernels import Plan
-from runrecon.fitting.laplace.lifting import Lift, Lifted, plan_lift
-from runrecon.fitting.laplace.ordering import plan_tiling
-from runrecon.fitting.laplace.patterns import lower
-from runrecon.fitting.laplace.sparsity import sparse_rows, symmetric_nonzeros
+from runrecon.hessian.colouring import colour_symmetric
+from runrecon.hessian.linear_predictors import FactoredHessian, plan_factored_hessian
+from runrecon.hessian.ordering import plan_tiling
+from runrecon.hessian.products import PRODUCT_TOLERANCE
+from runrecon.hessian.sparsity import Indices, lower_triangle, sparse_rows, symmetric_pattern
+from runrecon.jaxtools.linearity import LinearPredictors
+from runrecon.laplace.joint import Effects, Entries, Theta, joint, split_space
+from runrecon.laplace.kernels import SparsePlan, joint_hessian_product, predictor_products
+from runrecon.lru import LruCache
 from runrecon.model.parameters import Space
+from runrecon.model.problem import Problem
 
-AGREEMENT = 1e-9  # Of a product, relative to the sizes of its terms
-WORTH_LIFTING = 50_000  # Colours times numbers. Below this, lifting saves less than it takes to compile.
-MOST_KEPT = 16
-
-_kept: OrderedDict[Any, "Structure"] = OrderedDict()
-_lock = Lock()
+# With no more colours, or colours times numbers, than these, H = J' F J saves less than it takes to compile.
+FEW_COLOURS = 8
+LITTLE_WORK = 50_000
+FACTORED_BUDGET = 0.7  # It must cost less than this share of the plain colouring.
+NUDGES = (0.1, 1e-3, 1e-6)  # How far from the start the pattern is detected: the first at which H is finite
 
 
 @dataclass(frozen=True)
-class Structure:
+class HessianStructure:
     pattern: sparse.csr_array
-    rows: np.ndarray  # Of each entry of the lower triangle
-    columns: np.ndarray
-    plan: Plan
-    sent: list[Any]  # The plan's arrays on the device
+    rows: Indices  # Of each entry of the lower triangle
+    columns: Indices
+    plan: SparsePlan
+    plan_on_device: list[jax.Array]
 
-    def times(self, entries: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        """The symmetric matrix with these entries, times a vector."""
-        halved = entries * self.plan.shares
-        both = (self.rows, self.columns), (self.columns, self.rows)
-        return sum((np.bincount(i, halved * vector[j], vector.size) for i, j in both), np.zeros(vector.size))
+    def times(self, entries: Entries, vector: Effects) -> Effects:
+        """Return the symmetric matrix with these entries, times a vector."""
+        weighted = entries * self.plan.weights
+        below = np.bincount(self.rows, weighted * vector[self.columns], vector.size)
+        return below + np.bincount(self.columns, weighted * vector[self.rows], vector.size)
 
-    def holds(self, call: Caller, theta: np.ndarray, u: np.ndarray, entries: np.ndarray) -> bool:
-        """Whether the entries are the whole Hessian. Where that is not finite, nothing speaks against them."""
+    def is_complete(self, caller: KernelCaller, theta: Theta, u: Effects, entries: Entries) -> bool:
+        """Return whether the entries are the whole of H. Where that is not finite, nothing speaks against them."""
         probe = np.random.default_rng(0).uniform(1, 2, u.size)
-        exact = call(kernels.product, theta, u, np.zeros_like(theta), probe).u
+        exact = _inner_product(caller, theta, u, probe)
         with np.errstate(invalid="ignore", over="ignore"):
             error = np.abs(self.times(entries, probe) - exact)
-            return not np.any(error > AGREEMENT * self.times(np.abs(entries), probe))
+            return not np.any(error > PRODUCT_TOLERANCE * self.times(np.abs(entries), probe))
 
 
-def first_structure(call: Caller, theta: np.ndarray, u: np.ndarray, entries: Callable[..., np.ndarray]) -> Structure:
-    """The structure near this point, which the caller then follows. `entries(theta, u)` uses the caller's plan."""
-    theta, u = _nearby(call, theta, u)
-    with _lock:
-        known = _kept.get(_key(call))
+_structures: LruCache[Hashable, HessianStructure] = LruCache(16)
+
+
+def initial_structure(
+    caller: KernelCaller, theta: Theta, u: Effects, entries_at: Callable[[Theta, Effects], Entries]
+) -> HessianStructure:
+    """Return the structure near this point, and give its plan to the caller. `entries_at` uses the caller's plan."""
+    theta, u = _generic_point(caller, theta, u)
+    known = _structures.get(_cache_key(caller))
     if known is not None:
-        call.follow(known.plan, known.sent)
-        if known.holds(call, theta, u, entries(theta, u)):
+        caller.set_plan(known.plan, known.plan_on_device)
+        if known.is_complete(caller, theta, u, entries_at(theta, u)):
             return known
-    return widened(call, None, theta, u)
+    return widened(caller, None, theta, u)
 
 
-def widened(call: Caller, known: Structure | None, theta: np.ndarray, u: np.ndarray) -> Structure:
-    """The structure with the entries that are not zero at this point as well."""
-    still = np.zeros_like(theta)
-    pattern = symmetric_nonzeros(lambda seed: _finite(call(kernels.product, theta, u, still, seed).u), u.size)
-    pattern = pattern + sparse.eye_array(u.size, dtype=bool, format="csr")
+def widened(caller: KernelCaller, known: HessianStructure | None, theta: Theta, u: Effects) -> HessianStructure:
+    """Return the structure with the entries that are not zero at this point as well, and give it to the caller."""
+
+    def finite_product(seed: Effects) -> Effects:
+        # A row that is not finite would seem full. Where there is one the search fails, and says so.
+        product = _inner_product(caller, theta, u, seed)
+        return np.where(np.isfinite(product), product, 0.0)
+
+    pattern = symmetric_pattern(finite_product, u.size) + sparse.eye_array(u.size, dtype=bool, format="csr")
     if known is not None:
         pattern = pattern + known.pattern
-        if pattern.nnz == known.pattern.nnz and not isinstance(known.plan.method, Lift):
+        if pattern.nnz == known.pattern.nnz and not isinstance(known.plan.method, FactoredHessian):
             return known  # What differed was rounding error.
-    if (tiling := plan_tiling(pattern)) is None:
+    tiling = plan_tiling(pattern)
+    if tiling is None:
         raise InputError(
-            f"The {u.size:,} random effects of {listing(call.problem.space.random)} meet each other in too many "
+            f"The {u.size:,} random effects of {listing(caller.problem.space.random)} meet each other in too many "
             "ways to be integrated out. Make the states of a process the effects, and not its innovations."
         )
-    work = u.size + sum(leaf.size for leaf in jax.tree.leaves(call.problem.data))
-    colouring, (rows, columns) = colour_symmetric(pattern, work), lower(pattern)
-    colours, lift = colouring.palette.size, None
-    if known is None and colours > 8 and colours * work > WORTH_LIFTING:
-        lift = _lift(call, pattern, theta, u, colours, work)
+    work = u.size + sum(leaf.size for leaf in jax.tree.leaves(caller.problem.data))
+    colouring = colour_symmetric(pattern, work)
+    colours = colouring.palette.size
+    factored = None
+    if known is None and colours > FEW_COLOURS and colours * work > LITTLE_WORK:
+        factored = _factored_hessian(caller, pattern, theta, u, colours, work)
+    rows, columns = lower_triangle(pattern)
     diagonal = np.flatnonzero(rows == columns).astype(np.int32)
-    plan = Plan(lift or colouring, tiling, diagonal, np.where(rows == columns, 0.5, 1.0))
-    structure = Structure(pattern, rows, columns, plan, call.sent(plan))
-    call.follow(plan, structure.sent)
-    with _lock:
-        _kept[_key(call)] = structure
-        if len(_kept) > MOST_KEPT:
-            _kept.popitem(last=False)
+    plan = SparsePlan(factored or colouring, tiling, diagonal, np.where(rows == columns, 0.5, 1.0))
+    structure = HessianStructure(pattern, rows, columns, plan, caller.to_device(plan))
+    caller.set_plan(plan, structure.plan_on_device)
+    _structures.put(_cache_key(caller), structure)
     return structure
 
 
-def _key(call: Caller) -> Any:
-    leaves, structure = jax.tree.flatten(call.problem)
-    return structure, tuple(leaf.shape for leaf in leaves), call.device
+def _inner_product(caller: KernelCaller, theta: Theta, u: Effects, seed: Effects) -> Effects:
+    """Return H times the seed, exactly."""
+    return caller(joint_hessian_product, theta, u, np.zeros_like(theta), seed).u
 
 
-def _lift(
-    call: Caller, pattern: sparse.csr_array, theta: np.ndarray, u: np.ndarray, colours: int, work: int
-) -> Lift | None:
-    sizes = []
-    jax.eval_shape(lambda *at: sizes.append(Lifted(partial(joint, *at[:2]), at[2]).size), call.problem, theta, u)
-    products, none = partial(call, kernels.lifted_products, theta, u), np.zeros(sizes[0])
-    curvature = symmetric_nonzeros(lambda seed: products(np.zeros_like(u), seed)[1], none.size, most=colours)
-    if curvature is None:
+def _cache_key(caller: KernelCaller) -> Hashable:
+    leaves, tree = jax.tree.flatten(caller.problem)
+    return tree, tuple(leaf.shape for leaf in leaves), caller.device
+
+
+def _factored_hessian(
+    caller: KernelCaller, pattern: sparse.csr_array, theta: Theta, u: Effects, colours: int, work: int
+) -> FactoredHessian | None:
+    """Return a plan for H = J' F J, if that is cheaper than a plain colouring with so many colours."""
+
+    def zero_predictors(problem: Problem, theta: Theta, u: Effects) -> jax.Array:
+        return jax.numpy.zeros(LinearPredictors(partial(joint, problem, theta), u).size)
+
+    size = jax.eval_shape(zero_predictors, caller.problem, theta, u).size
+    products = partial(caller, predictor_products, theta, u)
+    inner = symmetric_pattern(lambda seed: products(np.zeros_like(u), seed)[1], size, most_buckets=colours)
+    if inner is None:
         return None
-    curved, shape = np.flatnonzero(np.diff(curvature.indptr)), (none.size, u.size)
     jacobian, unknown = sparse_rows(
-        lambda seed: products(seed, none)[0], shape, curved, lambda buckets, _: buckets < 4 * colours + 50
+        lambda seed: products(seed, np.zeros(size))[0],
+        shape=(size, u.size),
+        wanted=np.flatnonzero(np.diff(inner.indptr)),
+        worthwhile=lambda buckets, _: buckets < 4 * colours + 50,
     )
-    return None if unknown.size else plan_lift(pattern, curvature, jacobian, work, 0.7 * colours * work)
+    if unknown.size:
+        return None
+    return plan_factored_hessian(pattern, inner, jacobian, work, FACTORED_BUDGET * colours * work)
 
 
-def _nearby(call: Caller, theta: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A point where no entry is zero by accident, as many are where a correlation or the effects start at zero."""
+def _generic_point(caller: KernelCaller, theta: Theta, u: Effects) -> tuple[Theta, Effects]:
+    """Return a point nearby where no entry is zero by accident, as many are where a correlation starts at zero."""
     random = np.random.default_rng(0)
+    outer, effects = split_space(caller.problem.space)
 
-    def moved(x: np.ndarray, space: Space, size: float) -> np.ndarray:
+    def nudged(x: np.ndarray, space: Space, size: float) -> np.ndarray:
         step = size * random.uniform(0.5, 1, x.size) * np.minimum(1, space.upper - space.lower) * (space.phase > 0)
         return x + np.where(x + step < space.upper, step, -step)
 
-    for size in 0.1, 1e-3, 1e-6:
-        point = moved(theta, part(call.problem.space, False), size), moved(u, part(call.problem.space, True), size)
-        if np.isfinite(call(kernels.product, *point, np.zeros_like(theta), np.ones_like(u)).u).all():
+    for size in NUDGES:
+        point = nudged(theta, outer, size), nudged(u, effects, size)
+        if np.isfinite(_inner_product(caller, *point, np.ones_like(u))).all():
             return point
-    return _nearby(call, theta, u) if call.strengthen() else (theta, u)
-
-
-def _finite(product: np.ndarray) -> np.ndarray:
-    """A row that is not finite would seem full. Where there is one the search fails, and says so."""
-    return np.where(np.isfinite(product), product, 0.0)
+    if caller.use_strong_zeros():
+        return _generic_point(caller, theta, u)
+    return theta, u

@@ -13,7 +13,7 @@ from runrecon.errors import InputError, listing, suggestion
 from runrecon.model.likelihood import AnyTerm
 from runrecon.model.parameters import Space
 from runrecon.model.priors import prior_terms
-from runrecon.model.quantities import Quantity
+from runrecon.model.quantities import Quantity, flattened
 from runrecon.model.recording.marking import in_force
 from runrecon.model.recording.recorder import Recording
 from runrecon.model.template import Template
@@ -103,8 +103,7 @@ def flat_objective(problem: Problem, x: Array) -> Array:
 
 def flat_report(problem: Problem, x: Array) -> Array:
     """Every element of every reported quantity, in the template's order."""
-    quantities = problem.report(problem.unflatten(x)).values()
-    return jnp.concatenate([jnp.zeros(0), *(quantity.value.ravel() for quantity in quantities)])
+    return flattened(problem.report(problem.unflatten(x)).values())
 
 
 def total(term: AnyTerm | Array) -> Array:

@@ -1,6 +1,7 @@
 """Quantities that a template reports with standard errors."""
 
 from collections.abc import Iterable
+from types import ModuleType
 from typing import Any, Literal
 
 import equinox as eqx
@@ -51,3 +52,8 @@ class Quantity(eqx.Module):
             )
         if show not in ("value", "se", "interval"):
             raise InputError(f"show={show!r} must be one of value, se, interval.")
+
+
+def flattened(quantities: Iterable[Quantity], xp: ModuleType = jnp) -> Any:
+    """Return every element of every quantity as one vector: of JAX, or of NumPy if `xp` is that."""
+    return xp.concatenate([xp.zeros(0), *(quantity.value.ravel() for quantity in quantities)])

@@ -1,83 +1,107 @@
-"""Models whose gradient is not their objective's slope, as under `stop_gradient` or ADMB's value().
+"""Models whose gradient is not their objective's derivative, as under `stop_gradient` or ADMB's value().
 
 What such a model's author means, and ADMB reports, is the point at which that gradient is zero. Comparing
-values cannot find it, so this solves for it, with the Hessian that ADMB would take: by differences.
+values cannot find it, so this solves for it, with the Hessian that ADMB would take: by finite differences.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from runrecon.fitting.curvature import probe
-from runrecon.fitting.ending import End, assess
-from runrecon.fitting.surface import Point, Region, largest, submatrix, unit_scale
+from runrecon.hessian.products import probe
+from runrecon.optimize.objective import Matrix, PhaseProblem, Point, Vector, max_norm, submatrix, unit_scale
+from runrecon.optimize.optimality import OptimalityCheck, check_optimality
 
-SPACING = 1e-5  # of differences: in units of curvature, as a share of the root of the objective
-HESSIANS = 30
+SPACING = 1e-5  # of finite differences: in scaled units, as a share of the root of the objective
+LEAST_SPACING = 1e-7  # as a share of the parameter
+MOST_JACOBIANS = 30
+PSEUDOINVERSE_CUTOFF = 1e-9
+LEAST_STEP_LENGTH = 1e-3
+
+# Signs of a cut derivative, each as a share of the change that one short step makes:
+SMOOTH_GRADIENT = 0.01  # A second step changes the gradient by the same, to within this,
+GRADIENT_MISMATCH = 0.02  # and yet the Hessian misses that change by this,
+VALUE_MISMATCH = 1e-3  # or the gradient misses the change in the value by this,
+SMOOTH_MISMATCH = 0.1  # and the second time by the same, to within this.
+LEAST_VALUE_MISMATCH = 1e-12  # as a share of the value itself
 
 
-def balanced(region: Region, end: End) -> End:
-    """The zero of the gradient near a failed search's end, if the gradient is cut and there is one; else that end."""
-    point, hessian = region.at(end.x[region.free]), region.part(end.hessian)
-    if end.broken.any() or not _is_cut(region, point, hessian):
+def solve_gradient_root(problem: PhaseProblem, end: OptimalityCheck) -> OptimalityCheck:
+    """Return the gradient's zero near a failed search's end, if derivatives are cut and there is one; else that end."""
+    point = problem.evaluate(end.x[problem.free])
+    hessian = problem.restrict(end.hessian)
+    if end.nonfinite_hessian.any() or not _derivatives_are_cut(problem, point, hessian):
         return end
-    for _ in range(HESSIANS):
-        hessian = _differences(region, point, _spacing(point, hessian))
+    for _ in range(MOST_JACOBIANS):
+        hessian = _finite_difference_hessian(problem, point, _spacing(point, hessian))
         if not np.isfinite(hessian).all():
             break
-        if (found := assess(region, point, hessian, end.iterations)).minimum:
-            return replace(found, cut=True)
-        if (moved := _toward_zero(region, point, hessian)) is point:
+        found = check_optimality(problem, point, hessian, end.iterations)
+        if found.minimum:
+            return replace(found, is_gradient_root=True)
+        moved = _damped_newton_steps(problem, point, hessian)
+        if moved is point:
             break
         point = moved
     return end
 
 
-def _spacing(point: Point, hessian: np.ndarray) -> np.ndarray:
+def _spacing(point: Point, hessian: Matrix) -> Vector:
     scale = unit_scale(hessian.diagonal()) * (np.sqrt(abs(point.value)) or 1.0)
-    return np.maximum(SPACING * scale, 1e-7 * np.abs(point.x))
+    return np.maximum(SPACING * scale, LEAST_SPACING * np.abs(point.x))
 
 
-def _is_cut(region: Region, point: Point, hessian: np.ndarray) -> bool:
-    """Whether value and gradient are smooth over two short steps, and yet differ from what their derivatives say."""
-    step = _spacing(point, hessian) * probe(point.x.size) * ~region.pressed(point, hessian)
-    step = np.where(point.x + 2 * step > region.upper, -step, step)
-    near, far = region.at(point.x + step), region.at(point.x + 2 * step)
+def _derivatives_are_cut(problem: PhaseProblem, point: Point, hessian: Matrix) -> bool:
+    """Return whether value and gradient are smooth over two short steps, and yet belie their derivatives."""
+    step = _spacing(point, hessian) * probe(point.x.size) * ~problem.active_set(point, hessian)
+    step = np.where(point.x + 2 * step > problem.upper, -step, step)
+    near, far = problem.evaluate(point.x + step), problem.evaluate(point.x + 2 * step)
     scale = unit_scale(hessian.diagonal()) * (step != 0)
-    first, second = (near.gradient - point.gradient) * scale, (far.gradient - near.gradient) * scale
-    if not (near.value + far.value < np.inf and largest(second - first) < 0.01 * largest(first)):
+    change = (near.gradient - point.gradient) * scale
+    next_change = (far.gradient - near.gradient) * scale
+    if not (near.value + far.value < np.inf and max_norm(next_change - change) < SMOOTH_GRADIENT * max_norm(change)):
         return False
-    one, two = (b.value - a.value - (a.gradient + b.gradient) @ step / 2 for a, b in ((point, near), (near, far)))
-    unexplained = abs(one) > 1e-12 * abs(point.value) + 1e-3 * abs(first @ (step / np.where(scale, scale, 1.0)))
-    unforetold = largest(first - scale * (hessian @ step)) > 0.02 * largest(first)
-    return bool((unexplained and abs(one - two) < 0.1 * abs(one)) or unforetold)
+    if max_norm(change - scale * (hessian @ step)) > GRADIENT_MISMATCH * max_norm(change):
+        return True
+
+    def trapezoid_error(a: Point, b: Point) -> float:
+        return b.value - a.value - (a.gradient + b.gradient) @ step / 2
+
+    error, next_error = trapezoid_error(point, near), trapezoid_error(near, far)
+    second_order = abs(change @ (step / np.where(scale, scale, 1.0)))
+    unexplained = abs(error) > LEAST_VALUE_MISMATCH * abs(point.value) + VALUE_MISMATCH * second_order
+    return bool(unexplained and abs(error - next_error) < SMOOTH_MISMATCH * abs(error))
 
 
-def _differences(region: Region, point: Point, spacing: np.ndarray) -> np.ndarray:
+def _finite_difference_hessian(problem: PhaseProblem, point: Point, spacing: Vector) -> Matrix:
     columns = []
     for i, step in enumerate(np.diag(spacing)):
-        up, down = region.at(point.x + step), region.at(point.x - step)
+        up, down = problem.evaluate(point.x + step), problem.evaluate(point.x - step)
         columns.append((up.gradient - down.gradient) / ((up.x[i] - down.x[i]) or 1.0))
     return np.column_stack(columns)
 
 
-def _toward_zero(region: Region, point: Point, hessian: np.ndarray) -> Point:
-    """Newton steps with one Hessian, each of which must shorten the next (Deuflhard 2004)."""
-    loose, scale = ~region.pressed(point, hessian), unit_scale(hessian.diagonal())
-    inverse = np.linalg.pinv(submatrix(hessian * scale * scale[:, None], loose), rcond=1e-9)
+def _damped_newton_steps(problem: PhaseProblem, point: Point, hessian: Matrix) -> Point:
+    """Return the point after Newton steps with one Hessian, each of which must shorten the next (Deuflhard 2004)."""
+    free = ~problem.active_set(point, hessian)
+    scale = unit_scale(hessian.diagonal())
+    inverse = np.linalg.pinv(submatrix(hessian * scale * scale[:, None], free), rcond=PSEUDOINVERSE_CUTOFF)
 
-    def newton(at: Point) -> np.ndarray:
-        step = np.zeros(loose.size)
-        step[loose] = -inverse @ (np.where(region.outward(at.x, at.gradient), 0.0, at.gradient) * scale)[loose]
+    def scaled_step(at: Point) -> Vector:
+        step = np.zeros(free.size)
+        step[free] = -inverse @ (np.where(problem.binding(at.x, at.gradient), 0.0, at.gradient) * scale)[free]
         return step
 
-    share = 1.0
+    length = 1.0
     for _ in range(40):
-        trial = region.at(point.x + share * scale * newton(point))
-        if trial.value < np.inf and np.linalg.norm(newton(trial)) < (1 - share / 4) * np.linalg.norm(newton(point)):
+        step = scaled_step(point)
+        trial = problem.evaluate(point.x + length * scale * step)
+        if trial.value < np.inf and np.linalg.norm(scaled_step(trial)) < (1 - length / 4) * np.linalg.norm(step):
             point = trial
-            if share < 1:
+            if length < 1:
                 break
-        elif (share := share / 3) < 1e-3:
-            break
+        else:
+            length /= 3
+            if length < LEAST_STEP_LENGTH:
+                break
     return point

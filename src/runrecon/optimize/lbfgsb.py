@@ -13,10 +13,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from runrecon.fitting.surface import Point, Region, unit_scale
+from runrecon.optimize.objective import PhaseProblem, Point, Vector, unit_scale
 
 
-class Stopping(NamedTuple):
+class StoppingRule(NamedTuple):
     """When one run of L-BFGS-B ends."""
 
     tolerance: float  # It has converged when an iteration gains less than this share of the objective.
@@ -25,30 +25,31 @@ class Stopping(NamedTuple):
 
 # L-BFGS-B works in the model's own units, as ADMB does. If the first run uses up its gradients, those units are badly
 # matched, and a second run goes on in units of the Hessian's diagonal, to SciPy's default tolerance.
-UNSCALED = Stopping(1e-11, 150)
-SCALED = Stopping(2.2e-9, 1500)
+UNSCALED = StoppingRule(1e-11, 150)
+SCALED = StoppingRule(2.2e-9, 1500)
 
 
-def lbfgsb(region: Region, start: Point) -> Point:
-    """The lowest point that L-BFGS-B reaches from `start`, within the region's bounds."""
-    point, exhausted = _run(region, start, np.ones(start.x.size), UNSCALED)
+def lbfgsb(problem: PhaseProblem, start: Point) -> Point:
+    """Return the lowest point that L-BFGS-B reaches from `start`, within the problem's bounds."""
+    point, exhausted = _run(problem, start, np.ones(start.x.size), UNSCALED)
     if exhausted:
-        point, _ = _run(region, point, unit_scale(region.hessian(point.x).diagonal()), SCALED)
+        point, _ = _run(problem, point, unit_scale(problem.hessian(point.x).diagonal()), SCALED)
     return point
 
 
-def _run(region: Region, start: Point, scale: np.ndarray, stopping: Stopping) -> tuple[Point, bool]:
-    """The lowest point that one run evaluates, and whether the run used up its gradients."""
-    lowest, gradients = start, 0
-    lower, upper = region.lower / scale, region.upper / scale
+def _run(problem: PhaseProblem, start: Point, scale: Vector, stopping: StoppingRule) -> tuple[Point, bool]:
+    """Return the lowest point that one run evaluates, and whether the run used up its gradients."""
+    lowest = start
+    gradients = 0
+    lower, upper = problem.lower / scale, problem.upper / scale
 
-    def value_and_grad(scaled: Array) -> tuple[float, np.ndarray]:
+    def value_and_grad(scaled: Array) -> tuple[float, Vector]:
         nonlocal lowest, gradients
         gradients += 1
         z = np.asarray(scaled)
         # Scaling there and back can round a parameter off its bound.
-        x = np.where(z <= lower, region.lower, np.where(z >= upper, region.upper, z * scale))
-        trial = region.at(x)
+        x = np.where(z <= lower, problem.lower, np.where(z >= upper, problem.upper, z * scale))
+        trial = problem.evaluate(x)
         if trial.value == np.inf:
             # The line search cannot interpolate an infinite value. It steps back from one that is higher and rising.
             return lowest.value + abs(lowest.gradient @ (x - lowest.x)), -lowest.gradient * scale
@@ -66,12 +67,12 @@ def _run(region: Region, start: Point, scale: np.ndarray, stopping: Stopping) ->
     )
     with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
         state = solver.run(start.x / scale, bounds=(lower, upper)).state
-    region.steps += int(state.iter_num)
+    problem.iterations += int(state.iter_num)
     return lowest, gradients >= stopping.gradients
 
 
 def _jaxopt() -> ModuleType:
-    """jaxopt, imported on first use and without its warning."""
+    """Return jaxopt, imported on first use and without its warning."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "JAXopt is no longer maintained")
         import jaxopt

@@ -1,169 +1,199 @@
-"""The two searches of a single fit, driven from Python over any surface. Both end with Newton steps and a judgement."""
+"""The two searches of a single fit, phase by phase. Both end with Newton steps and the optimality check."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from runrecon.fitting.balance import balanced
-from runrecon.fitting.descent import descend, opening_steps
-from runrecon.fitting.ending import End, assess
-from runrecon.fitting.quasi_newton import lbfgsb
-from runrecon.fitting.surface import ON_BOUND, Point, Region, Surface, outward, unit_scale
 from runrecon.model.parameters import Space
 from runrecon.model.problem import LAST_PHASE
+from runrecon.optimize.gradient_root import solve_gradient_root
+from runrecon.optimize.lbfgsb import lbfgsb
+from runrecon.optimize.objective import Mask, Matrix, Objective, PhaseProblem, Point, Vector, binding, unit_scale
+from runrecon.optimize.optimality import OptimalityCheck, check_optimality
+from runrecon.optimize.tolerances import (
+    BOUND_DISTANCE,
+    EQUAL_VALUES,
+    VALUE_NOISE,
+    at_bound,
+    is_lower,
+    snapped_to_bounds,
+)
+from runrecon.optimize.trust_region import opening_steps, trust_region_newton
 
-# A Newton search that fails begins again, without its opening steps and with these first trust radii, where Hessians
-# are cheap.
-CAUTIONS = (1e-2, 1.0)
-CHEAP = 50
-STRANDED = 1e-6  # of the objective
-EQUAL = 1e-9  # Objectives that differ by less than this share are equally low.
+RETRY_RADII = (1e-2, 1.0)  # A Newton search that fails begins again with these trust radii and no opening steps,
+CHEAP_HESSIAN = 50  # where a Hessian costs no more than this many gradients.
+STRANDED = 1e-6  # A parameter whose way back to its start seems to cost less than this share of the objective
 
-Search = Callable[[Surface, Space], End]
-Restart = Callable[[np.ndarray, int], np.ndarray]  # From the parameters so far and a phase, that phase's start
+Search: TypeAlias = Callable[[Objective, Space], OptimalityCheck]
+Restart: TypeAlias = Callable[[Vector, int], Vector]  # From the parameters so far and a phase, that phase's start
 
 
-class Near(NamedTuple):
-    """A head start: a neighbouring problem's optimum, and its Hessian there."""
+class WarmStart(NamedTuple):
+    """A neighbouring problem's optimum, and its Hessian there."""
 
-    x: np.ndarray
-    hessian: np.ndarray
-    drifting: bool = False  # An end on its way to infinity is an answer too, and calls for no search from the start.
+    x: Vector
+    hessian: Matrix
+    accept_plateau: bool = False  # An end on its way to infinity is an answer too, and calls for no cold start.
 
 
-def quasi_newton_search(surface: Surface, space: Space, restart: Restart | None = None) -> End:
-    """Where L-BFGS-B leads from the start, phase by phase."""
+def quasi_newton_search(objective: Objective, space: Space, restart: Restart | None = None) -> OptimalityCheck:
+    """Return where L-BFGS-B leads from the start."""
     with np.errstate(all="ignore"):
-        return _finish(*_by_phase(surface, space, lbfgsb, restart))
+        return _polish(*_by_phase(objective, space, lbfgsb, restart))
 
 
-def newton_search(surface: Surface, space: Space, near: Near | None = None, restart: Restart | None = None) -> End:
-    """Where trust-region Newton steps lead: from a head start, or failing that from the start, phase by phase."""
+def newton_search(
+    objective: Objective, space: Space, warm_start: WarmStart | None = None, restart: Restart | None = None
+) -> OptimalityCheck:
+    """Return where trust-region Newton steps lead: from a warm start, or failing that from the start."""
     with np.errstate(all="ignore"):
-        if near is not None:
-            x = np.where(space.phase > 0, np.clip(near.x, space.lower, space.upper), space.start)
-            region = Region(surface, space, x)
-            point = region.at(x[region.free])
-            if point.value < np.inf:
-                end = _finish(region, point, borrowed=region.part(near.hessian))
-                if end.minimum or (near.drifting and not (end.broken | end.short | end.downward).any()):
-                    return end
-        best = _from_start(surface, space, None, restart)
-        if (stranded := stranded_parameters(best, space)).any():
+        if warm_start is not None:
+            end = _from_warm_start(objective, space, warm_start)
+            if end is not None:
+                return end
+        best = _from_start(objective, space, None, restart)
+        stranded = stranded_parameters(best, space)
+        if stranded.any():
             again = replace(space, start=np.where(stranded, space.start, best.x), phase=np.minimum(space.phase, 1))
-            best = _better(best, _from_start(surface, again, CAUTIONS[0], None), space)
-        if surface.cost > CHEAP or not best.iterations:
+            best = _better(best, _from_start(objective, again, RETRY_RADII[0], None), space)
+        if objective.hessian_cost > CHEAP_HESSIAN or not best.iterations:
             return best
         if is_sound(best, space):
-            # An early leap can end in a corner that is a minimum, but a poor one.
-            for caution in reversed(CAUTIONS):
-                if _is_cornered(best, space):
-                    best = _better(best, _from_start(surface, space, caution, restart), space)
+            # A long early step can end in a corner that is a minimum, but a poor one.
+            for radius in reversed(RETRY_RADII):
+                if binding(best.x, best.gradient, space.lower, space.upper)[space.phase > 0].any():
+                    best = _better(best, _from_start(objective, space, radius, restart), space)
             return best
-        for caution in CAUTIONS:
+        for radius in RETRY_RADII:
             if not is_sound(best, space):
-                best = _better(best, _from_start(surface, space, caution, restart), space)
+                best = _better(best, _from_start(objective, space, radius, restart), space)
         return best
 
 
-def inspect(surface: Surface, space: Space, x: np.ndarray) -> End:
-    """Measure a given point as if a search had ended there, and take the Hessian of the fixed parameters too."""
+def check_point(objective: Objective, space: Space, x: Vector) -> OptimalityCheck:
+    """Return the check of a given point, as if a search had ended there. Its Hessian has the fixed parameters too."""
     with np.errstate(all="ignore"):
-        region = Region(surface, space, x)
-        hessian = surface.hessian(x, LAST_PHASE, np.ones(x.size, bool))
-        end = assess(region, region.at(x[region.free]), region.part(hessian), 0)
-        others = np.nan_to_num((hessian + hessian.T) / 2, posinf=0.0, neginf=0.0)
-        return replace(end, hessian=np.where(np.outer(region.free, region.free), end.hessian, others))
+        problem = PhaseProblem(objective, space, x)
+        hessian = objective.hessian(x, LAST_PHASE, np.ones(x.size, bool))
+        end = check_optimality(problem, problem.evaluate(x[problem.free]), problem.restrict(hessian), 0)
+        of_fixed = np.nan_to_num((hessian + hessian.T) / 2, posinf=0.0, neginf=0.0)
+        return replace(end, hessian=np.where(np.outer(problem.free, problem.free), end.hessian, of_fixed))
 
 
-def is_sound(end: End, space: Space) -> bool:
-    """A minimum, with no flat direction but those of parameters that nothing has moved."""
+def is_sound(end: OptimalityCheck, space: Space) -> bool:
+    """Return whether this is a minimum with no flat direction, but those of parameters that nothing has moved."""
     return end.minimum and not end.flat_directions[end.x != space.start].any()
 
 
-def _is_cornered(end: End, space: Space) -> bool:
-    return bool(outward(end.x, end.gradient, space.lower, space.upper)[space.phase > 0].any())
+def stranded_parameters(end: OptimalityCheck, space: Space) -> Mask:
+    """Return a mask of the parameters that ended on a plateau or a bound, where the objective ignores them."""
+    distance = np.abs(end.x - space.start)
+    cost_of_return = np.abs(end.gradient) * distance + np.abs(end.hessian.diagonal()) * distance**2
+    stopped = at_bound(end.x, space.lower, space.upper) | end.not_quadratic | end.flat_directions.any(axis=1)
+    return stopped & (distance > 0) & (cost_of_return < STRANDED * abs(end.value))
 
 
-def stranded_parameters(end: End, space: Space) -> np.ndarray:
-    """Mask of the parameters that ended on a plateau or a bound where the objective no longer depends on them."""
-    way = np.abs(end.x - space.start)
-    cost = np.abs(end.gradient) * way + np.abs(end.hessian.diagonal()) * way**2  # of going back, as it looks from there
-    stopped = (end.x <= space.lower) | (end.x >= space.upper) | end.drifting | end.flat_directions.any(axis=1)
-    return stopped & (way > 0) & (cost < STRANDED * abs(end.value))
-
-
-def _better(first: End, second: End, space: Space) -> End:
-    margin = EQUAL * abs(first.value)
+def _better(first: OptimalityCheck, second: OptimalityCheck, space: Space) -> OptimalityCheck:
+    """Return the lower end, or the sounder of two that are equally low, with the iterations of both."""
+    margin = EQUAL_VALUES * abs(first.value)
     sounder = (is_sound(second, space), second.minimum) > (is_sound(first, space), first.minimum)
     better = second.value < first.value - margin or (sounder and second.value <= first.value + margin)
     return replace(second if better else first, iterations=first.iterations + second.iterations)
 
 
 def _by_phase(
-    surface: Surface, space: Space, optimize: Callable[[Region, Point], Point], restart: Restart | None
-) -> tuple[Region, Point]:
-    """The last phase's region and its end, when each phase is optimized from the end of the one before."""
-    x, steps = np.array(space.start), 0
+    objective: Objective, space: Space, optimize: Callable[[PhaseProblem, Point], Point], restart: Restart | None
+) -> tuple[PhaseProblem, Point]:
+    """Optimize each phase from the end of the one before. Return the last phase's problem and its end."""
+    x = np.array(space.start)
+    iterations = 0
     for phase in [*np.unique(space.phase[space.phase > 0])[:-1].tolist(), LAST_PHASE]:
         if restart:
             x = restart(x, phase)
-        region = Region(surface, space, x, phase)
-        point, region.steps = region.at(x[region.free]), steps
+        problem = PhaseProblem(objective, space, x, phase)
+        problem.iterations = iterations
+        point = problem.evaluate(x[problem.free])
         if point.value < np.inf and point.x.size:
-            point = optimize(region, point)
-        x, steps = region.whole(point.x), region.steps
-    return region, point
+            point = optimize(problem, point)
+        x = problem.expand(point.x)
+        iterations = problem.iterations
+    return problem, point
 
 
-def _from_start(surface: Surface, space: Space, caution: float | None, restart: Restart | None) -> End:
-    def approach(region: Region, point: Point) -> Point:
-        if caution is None:
-            point = opening_steps(region, point)
-        if region.phase != LAST_PHASE:
-            point = descend(region, point, rough=True, caution=caution or 1.0)[0]
+def _from_warm_start(objective: Objective, space: Space, warm_start: WarmStart) -> OptimalityCheck | None:
+    """Return the end of a search in the last phase alone, or None if that is no answer."""
+    x = np.where(space.phase > 0, np.clip(warm_start.x, space.lower, space.upper), space.start)
+    problem = PhaseProblem(objective, space, x)
+    point = problem.evaluate(x[problem.free])
+    if not point.value < np.inf:
+        return None
+    end = _polish(problem, point, warm_hessian=problem.restrict(warm_start.hessian))
+    on_plateau = end.stationary and not end.negative_curvature.any()
+    return end if end.minimum or (warm_start.accept_plateau and on_plateau) else None
+
+
+def _from_start(
+    objective: Objective, space: Space, retry_radius: float | None, restart: Restart | None
+) -> OptimalityCheck:
+    radius = retry_radius or 1.0
+
+    def approach(problem: PhaseProblem, point: Point) -> Point:
+        if retry_radius is None:
+            point = opening_steps(problem, point)
+        if problem.phase != LAST_PHASE:
+            point, _ = trust_region_newton(problem, point, early=True, initial_radius=radius)
         return point
 
-    return _finish(*_by_phase(surface, space, approach, restart), caution or 1.0)
+    return _polish(*_by_phase(objective, space, approach, restart), radius)
 
 
-def _finish(region: Region, point: Point, caution: float = 1.0, borrowed: np.ndarray | None = None) -> End:
+def _polish(
+    problem: PhaseProblem, point: Point, initial_radius: float = 1.0, warm_hessian: Matrix | None = None
+) -> OptimalityCheck:
+    """Take Newton steps to full precision, and return the check of where they end."""
     if point.value == np.inf or not point.x.size:
-        return assess(region, point, np.full((point.x.size,) * 2, np.nan), region.steps)
+        return check_optimality(problem, point, np.full((point.x.size, point.x.size), np.nan), problem.iterations)
     for _ in range(4):
-        point, hessian = descend(region, point, caution=caution, borrowed=borrowed)
-        hessian = region.hessian(point.x) if hessian is None else hessian
-        end = assess(region, point := _landed(region, point, hessian), hessian, region.steps)
-        if (beyond := _beyond(region, point, end)) is None:
+        point, hessian = trust_region_newton(problem, point, initial_radius=initial_radius, warm_hessian=warm_hessian)
+        if hessian is None:
+            hessian = problem.hessian(point.x)
+        point = _onto_bounds(problem, point, hessian)
+        end = check_optimality(problem, point, hessian, problem.iterations)
+        farther = _beyond_plateau(problem, point, end)
+        if farther is None:
             break
-        point, borrowed = beyond, None
-    return end if end.minimum else balanced(region, end)
+        point = farther
+        warm_hessian = None
+    return end if end.minimum else solve_gradient_root(problem, end)
 
 
-def _landed(region: Region, point: Point, hessian: np.ndarray) -> Point:
-    """An SD that enters squared has no slope to press it on zero, so rounding error can leave it just off."""
-    margin = ON_BOUND * np.minimum(unit_scale(hessian.diagonal()) * np.sqrt(abs(point.value)), 1.0)
-    margin = np.where(hessian.diagonal() > 0, margin, 0.0)
-    x = np.select(
-        [point.x < region.lower + margin, point.x > region.upper - margin], [region.lower, region.upper], point.x
-    )
-    if np.array_equal(x, point.x) or not (landed := region.at(x)).value <= point.value + 1e-13 * abs(point.value):
+def _onto_bounds(problem: PhaseProblem, point: Point, hessian: Matrix) -> Point:
+    """Return the point on the bounds that it all but touches, unless that is higher.
+
+    An SD that enters squared has no gradient to press it on zero, so rounding error can leave it just off.
+    """
+    margin = BOUND_DISTANCE * np.minimum(unit_scale(hessian.diagonal()) * np.sqrt(abs(point.value)), 1.0)
+    x = snapped_to_bounds(point.x, problem.lower, problem.upper, np.where(hessian.diagonal() > 0, margin, 0.0))
+    if np.array_equal(x, point.x):
         return point
-    return landed
+    snapped = problem.evaluate(x)
+    return snapped if snapped.value <= point.value + VALUE_NOISE * abs(point.value) else point
 
 
-def _beyond(region: Region, point: Point, end: End) -> Point | None:
-    """Newton steps creep along a plateau and up to an inflection. Look farther on, for a bound or a way down."""
-    step, found = (end.step * end.drifting)[region.free], None
-    inside = (region.lower < point.x) & (point.x < region.upper)
-    for factor in 4.0 ** np.arange(1, 16 if step.any() else 0):
-        trial = region.at(point.x + factor * step)
-        noise = 1e-13 * abs(point.value)
-        if not trial.value <= (found or point).value + noise:
+def _beyond_plateau(problem: PhaseProblem, point: Point, end: OptimalityCheck) -> Point | None:
+    """Return a point farther on that is lower or on a bound, if any. Newton steps only creep along a plateau."""
+    step = (end.step * end.not_quadratic)[problem.free]
+    if not step.any():
+        return None
+    inside = (problem.lower < point.x) & (point.x < problem.upper)
+    found = None
+    for factor in 4.0 ** np.arange(1, 16):
+        trial = problem.evaluate(point.x + factor * step)
+        if not trial.value <= (found or point).value + VALUE_NOISE * abs(point.value):
             break
-        landed = inside & ((trial.x <= region.lower) | (trial.x >= region.upper))
-        if landed.any() or (trial.value < point.value - noise and trial.gradient.any()):
+        reached_bound = inside & at_bound(trial.x, problem.lower, problem.upper)
+        if reached_bound.any() or (is_lower(trial.value, point.value, point.value) and trial.gradient.any()):
             found = trial
     return found

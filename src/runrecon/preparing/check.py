@@ -11,7 +11,7 @@ from runrecon.admb.conventions import layout_of
 from runrecon.compiling.devices import find_devices
 from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, listing, refuse
-from runrecon.fitting.statements import refuse_outside_support, subjects
+from runrecon.fitting.term_checks import parameters_by_term, refuse_outside_support
 from runrecon.model.assembly import Assembly
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.observations import find_observations
@@ -107,7 +107,7 @@ def _check_against_objective(assembly: Assembly, device: jax.Device) -> list[str
     except InputError as error:
         return [f"The data were not checked against the objective, which cannot be run yet. {error}"]
     with blaming(model.path), jax.enable_x64(True):
-        subjects(problem, device)
+        parameters_by_term(problem, device)
         refuse_outside_support(problem, assembly.inputs.table.source or model.name, device)
     return []
 

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from runrecon.fitting.uncertainty import Z95
+from runrecon.fitting.result import Z95
 from runrecon.reporting import fit_tables as tables
 from runrecon.reporting import style
 from runrecon.reporting.style import BLUE, GREEN, GREY, INK, ORANGE, heading, label

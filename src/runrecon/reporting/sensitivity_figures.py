@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from runrecon.fitting.uncertainty import Z95
+from runrecon.fitting.result import Z95
 from runrecon.reporting import fit_tables, style
 from runrecon.reporting.estimate_figures import draw_reference, draw_series
 from runrecon.reporting.style import BLUE, GREY, INK, ORANGE, heading, label

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from runrecon.errors import listing
-from runrecon.fitting.found import LAPLACE
+from runrecon.fitting.outcome import LAPLACE
 from runrecon.fitting.summary import count_estimated
 from runrecon.model.parameters import Space
 from runrecon.model.terms.special import LOG_ROOT_2PI

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from runrecon.fitting.found import Optimum
-from runrecon.fitting.laplace.epsilon import bias
-from runrecon.fitting.laplace.importance import check
-from runrecon.fitting.laplace.joint import merged
-from runrecon.fitting.laplace.one_step import one_step_residuals
-from runrecon.fitting.laplace.optimum import Integrated
+from runrecon.fitting.outcome import Component, weighted_observations
+from runrecon.fitting.result import Optimum
 from runrecon.fitting.tabulation import Frame, residuals
+from runrecon.laplace.bias_correction import bias_correction
+from runrecon.laplace.importance_sampling import check_approximation
+from runrecon.laplace.joint import merged
+from runrecon.laplace.marginal import LaplaceFit
+from runrecon.laplace.one_step import one_step_residuals
 
 
 def with_extras(
@@ -21,19 +22,23 @@ def with_extras(
     """The tables, and further notices and warnings."""
     wanted, notices, warnings = settings.get("random_effects", {}), list[str](), list[str]()
     asked = [key for key in ("bias_correction", "one_step", "check") if wanted.get(key)]
-    if not asked or not isinstance(found, Integrated):
+    if not asked or found.laplace is None:
         return tables, [], []
     if found.verdict.reasons:
         return tables, [f"The fit did not converge, so it has no {' or '.join(asked)}."], []
     with np.errstate(all="ignore"):
         if "bias_correction" in asked:
-            tables = tables | _corrected(found, tables["reported"], tables["estimates"])
+            tables = tables | _corrected(found.laplace, tables["reported"], tables["estimates"])
         if "one_step" in asked:
-            column, notices = _one_step(found, wanted["seed"], tables["residuals"])
+            column, notices = _one_step(found.laplace, found.outcome.components, wanted["seed"], tables["residuals"])
             tables = tables | {"residuals": tables["residuals"] | {"one_step": column}}
         if "check" in asked:
-            result, space = check(found, wanted["check"], wanted["seed"]), found.marginal.call.problem.space
-            none = np.full(found.point.mode.u.size, np.nan)
+            estimated = found.theta_verdict.status == "estimated"
+            result = check_approximation(
+                found.laplace, found.outcome.value, found.covariance, estimated, wanted["check"], wanted["seed"]
+            )
+            space = found.laplace.marginal.caller.problem.space
+            none = np.full(found.laplace.point.mode.u.size, np.nan)
             shifts = {"laplace_shift": result.shift, "laplace_shift_error": result.shift_error}
             columns = {name: merged(space, values, none) for name, values in shifts.items()}
             tables = tables | {"parameters": tables["parameters"] | columns}
@@ -41,9 +46,9 @@ def with_extras(
     return tables, notices, warnings
 
 
-def _corrected(found: Integrated, reported: Frame, estimates: Frame) -> dict[str, Frame]:
+def _corrected(fit: LaplaceFit, reported: Frame, estimates: Frame) -> dict[str, Frame]:
     sizes = np.nan_to_num(np.fmax(np.abs(reported["estimate"]), reported["se"]))
-    values = reported["estimate"] + (bias(found.marginal, found.point, sizes) if sizes.size else 0.0)
+    values = reported["estimate"] + (bias_correction(fit, sizes) if sizes.size else 0.0)
     yearly = [name for name in dict.fromkeys(reported["quantity"]) if f"{name}_se" in estimates]
     return {
         "reported": reported | {"bias_corrected": values},
@@ -51,15 +56,15 @@ def _corrected(found: Integrated, reported: Frame, estimates: Frame) -> dict[str
     }
 
 
-def _one_step(found: Integrated, seed: int, cells: Frame) -> tuple[np.ndarray, list[str]]:
+def _one_step(fit: LaplaceFit, components: list[Component], seed: int, cells: Frame) -> tuple[np.ndarray, list[str]]:
     if not cells["weight"].any():
         return cells["residual"] * np.nan, ["There are no one-step residuals: no component is a term of Observations."]
     if any("concentrated" in name for name in cells["distribution"]):
         return cells["residual"] * np.nan, [
             "There are no one-step residuals: a concentrated SD ties all rows together."
         ]
-    by_name = one_step_residuals(found, seed)
-    terms = [item for item in found.outcome.components if item.name in by_name]
+    by_name = one_step_residuals(fit, weighted_observations(components), seed)
+    terms = [item for item in components if item.name in by_name]
     column = residuals([replace(item, cells=[by_name[item.name]] * len(item.cells)) for item in terms], "row")[
         "residual"
     ]

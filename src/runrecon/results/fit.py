@@ -11,7 +11,7 @@ import pandas as pd
 
 from runrecon.admb.export import admb_files
 from runrecon.errors import InputError
-from runrecon.fitting.optimum import Optimum
+from runrecon.fitting.result import Optimum
 from runrecon.fitting.summary import by_row, count_estimated, one_by_one
 from runrecon.fitting.tabulation import Frame
 from runrecon.model.assembly import Assembly

@@ -13,11 +13,10 @@ from runrecon.compiling.fingerprint import versions
 from runrecon.compiling.indices import check_indices
 from runrecon.compiling.programs import single_threaded_blas
 from runrecon.compiling.tracing import traced
-from runrecon.fitting.diagnosis import refuse_invalid_start
-from runrecon.fitting.found import WithEffects
-from runrecon.fitting.optimum import Optimum, fit_from_start
-from runrecon.fitting.statements import refuse_outside_support, subjects
+from runrecon.fitting.optimum import fit_from_start
+from runrecon.fitting.result import Optimum
 from runrecon.fitting.tabulation import tabulate
+from runrecon.fitting.term_checks import parameters_by_term, refuse_invalid_start, refuse_outside_support
 from runrecon.model.assembly import Assembly
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.settings import SettingsSource
@@ -67,7 +66,7 @@ def fit_assembly(assembly: Assembly, device: Any) -> tuple[Fit, Optimum]:
         found = fit_from_start(problem, device, assembly.cross_check, restart_of(problem))
         trace = traced(problem)
         check_indices(trace, problem, found.outcome.x, device)
-        stated = subjects(problem, device)
+        stated = parameters_by_term(problem, device)
         if not np.isfinite(found.outcome.value):
             refuse_outside_support(problem, table.source or model.name, device)
         with trace.current():
@@ -75,7 +74,7 @@ def fit_assembly(assembly: Assembly, device: Any) -> tuple[Fit, Optimum]:
         found = reviewed(assembly.inputs, problem, found, device)
         outcome, verdict = found.outcome, found.verdict
         tables, notices, warnings = tabulate(found, problem.space, table), list[str](), list[str]()
-        if isinstance(found, WithEffects):
+        if found.laplace is not None:
             from runrecon.results.effects import with_extras  # It imports much of SciPy.
 
             tables, notices, warnings = with_extras(found, tables, assembly.settings)

@@ -4,7 +4,7 @@ from collections.abc import Container
 
 import numpy as np
 
-from runrecon.fitting.kernel import Outcome
+from runrecon.fitting.outcome import Outcome
 from runrecon.model.parameters import Space
 from runrecon.model.values import element_names
 

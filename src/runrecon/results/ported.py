@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from runrecon.admb.conventions import DEV_PENALTY, layout_of, printed_at
-from runrecon.fitting.optimum import Optimum
+from runrecon.fitting.result import Optimum
 from runrecon.model.assembly import Assembly
 from runrecon.results.fit import Fit
 

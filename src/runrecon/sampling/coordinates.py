@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from runrecon.fitting.kernel import Outcome
+from runrecon.fitting.outcome import Outcome
 from runrecon.model.parameters import Space
 
 

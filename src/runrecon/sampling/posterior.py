@@ -13,7 +13,7 @@ from runrecon.admb.conventions import printed_at
 from runrecon.compiling.devices import find_devices
 from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, listing
-from runrecon.fitting.statements import with_prior
+from runrecon.fitting.term_checks import parameters_with_density
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.problem import flat_objective, flat_report
 from runrecon.model.settings import SettingsSource
@@ -99,7 +99,7 @@ def sample(
 
     coordinates = Coordinates(space, outcome, fit.parameters["se"].to_numpy(), sampled)
     with jax.enable_x64(True):
-        priors = FlatPriors(scales, space, sampled & ~with_prior(problem, device))
+        priors = FlatPriors(scales, space, sampled & ~parameters_with_density(problem, device))
 
     def potential(z: Array) -> Array:
         x, stretch = coordinates.forward(z)

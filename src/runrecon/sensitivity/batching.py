@@ -11,14 +11,13 @@ import numpy as np
 from runrecon.compiling.jaxprs import is_jaxpr, opened
 from runrecon.compiling.programs import Program, program
 from runrecon.compiling.tracing import traced
-from runrecon.fitting.batch.arrow import WIDEST
-from runrecon.fitting.batch.elements import find_elements
-from runrecon.fitting.batch.solver import first_head
-from runrecon.fitting.curvature import Pattern, by_row, probe
-from runrecon.fitting.laplace.optimum import Integrated
-from runrecon.fitting.optimum import Optimum
+from runrecon.fitting.batch import BatchMethod, BatchResult, HessianTables, refit, refit_batch
+from runrecon.fitting.result import Optimum
+from runrecon.hessian.arrowhead import WIDEST_BLOCK, ArrowheadPattern, pattern_by_row
+from runrecon.hessian.elements import find_elements
+from runrecon.hessian.products import probe
 from runrecon.model.problem import Problem
-from runrecon.sensitivity.kernel import Batch, Method, Tables, refit, refit_batch
+from runrecon.optimize.projected_newton import BatchWarmStart
 from runrecon.sensitivity.scenarios import repeated
 
 CPU_CAPACITY, CPU_BYTES = 64, 2**25  # Refits in one call; fewer, where their data would take more than this
@@ -44,8 +43,8 @@ class Batching:
 
     problem: Problem
     x: np.ndarray
-    method: Method
-    tables: Tables
+    method: BatchMethod
+    tables: HessianTables
     _known: dict[Any, Any] = field(default_factory=dict, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -58,32 +57,33 @@ class Batching:
             return int(np.clip(CPU_BYTES // size, 1, CPU_CAPACITY))
         if "bytes" not in self._known:
             with traced(self.problem).current():
-                head = first_head(self.x, self.method.pattern)
-                one = jax.make_jaxpr(partial(refit, self.method))(self.problem, self.tables, head, np.array(True))
+                warm_start = BatchWarmStart.without_hessian(self.x, self.method.pattern)
+                one = jax.make_jaxpr(partial(refit, self.method))(self.problem, self.tables, warm_start, np.array(True))
             self._known["bytes"] = sum(_sizes(one))
         memory = (device.memory_stats() or {}).get("bytes_limit", UNKNOWN_MEMORY)
         return min(1 << max((memory // 2 // self._known["bytes"]).bit_length() - 1, 0), MOST_SIDE_BY_SIDE)
 
     def ready(self, device: Any) -> tuple[Program, list[Any], Any]:
-        """The program; and on the device, the leaves of the problem repeated, and the head start found on it."""
+        """The program; and on the device, the leaves of the problem repeated, and the warm start found on it."""
         if device not in self._known:
-            head, problems = first_head(self.x, self.method.pattern), repeated(self.problem, self.capacity(device))
-            arguments = problems, np.array(1), self.tables, head, np.array(False)
+            warm_start = BatchWarmStart.without_hessian(self.x, self.method.pattern)
+            problems = repeated(self.problem, self.capacity(device))
+            arguments = problems, np.array(1), self.tables, warm_start, np.array(False)
             batch = program(refit_batch, (self.method, side_by_side(device.platform)), self.problem, arguments, device)
             found = batch(*arguments)
-            head = head._replace(step=found.step) if found.refits.converged[0] else head
+            warm_start = warm_start._replace(step=found.step) if found.refits.converged[0] else warm_start
             leaves = [np.ascontiguousarray(leaf) for leaf in jax.tree.leaves(problems)]
             with jax.enable_x64(True):
-                self._known[device] = batch, *jax.device_put((leaves, (self.tables, head)), device)
+                self._known[device] = batch, *jax.device_put((leaves, (self.tables, warm_start)), device)
         return self._known[device]
 
-    def __call__(self, problems: Problem, count: int, warm: bool, with_se: bool, device: Any) -> Batch:
-        batch, placed, (tables, head) = self.ready(device)
+    def __call__(self, problems: Problem, count: int, warm: bool, with_se: bool, device: Any) -> BatchResult:
+        batch, placed, (tables, warm_start) = self.ready(device)
         leaves = [
             there if leaf.strides[0] == 0 and leaf.ctypes.data == own.ctypes.data else np.ascontiguousarray(leaf)
             for leaf, own, there in zip(jax.tree.leaves(problems), jax.tree.leaves(self.problem), placed, strict=True)
         ]
-        return batch(leaves, np.array(count), tables, head._replace(warm=np.array(warm)), np.array(with_se))
+        return batch(leaves, np.array(count), tables, warm_start._replace(enabled=np.array(warm)), np.array(with_se))
 
 
 def _sizes(jaxpr: Any) -> Iterator[int]:
@@ -108,24 +108,25 @@ def plan_batching(
     space, outcome = problem.space, base.outcome
     if not np.any(space.phase[~space.is_random] > 0):
         return None
-    if isinstance(base, Integrated):
-        plan, method = base.marginal.modes.structure.plan, Method(Pattern(len(outcome.hessian)), components, False)
-        can = not base.strong and len(plan.diagonal) * len(outcome.jacobian) <= LARGE_REPORT
-        pays = side_by_side(target) or (count >= MANY_REFITS and len(plan.shares) * method.pattern.size <= SMALL_PLAN)
+    if base.laplace is not None:
+        plan = base.laplace.marginal.inner.structure.plan
+        method = BatchMethod(ArrowheadPattern(len(outcome.hessian)), components, False)
+        can = not base.strong_zeros and len(plan.diagonal) * len(outcome.jacobian) <= LARGE_REPORT
+        pays = side_by_side(target) or (count >= MANY_REFITS and len(plan.weights) * method.pattern.size <= SMALL_PLAN)
         return Batching(problem, outcome.x, method, plan) if can and pays else None
     if not side_by_side(target) and sum(leaf.size for leaf in jax.tree.leaves(problem.recordings)) > LARGE_RECORDING:
         return None
-    pattern = by_row(space.layout, problem.rows)
+    pattern = pattern_by_row(space.layout, problem.rows)
     spanning = np.any(np.abs(outcome.jacobian[:, pattern.local]) > 0, axis=2).sum(axis=1) > 1
-    if spanning.any() or pattern.local.shape[1] > WIDEST:
-        pattern = Pattern(pattern.size)
+    if spanning.any() or pattern.local.shape[1] > WIDEST_BLOCK:
+        pattern = ArrowheadPattern(pattern.size)
     found = None
-    if not base.strong and pattern.size * sum(leaf.size for leaf in jax.tree.leaves(problem.data)) < LARGE_REACH:
+    if not base.strong_zeros and pattern.size * sum(leaf.size for leaf in jax.tree.leaves(problem.data)) < LARGE_REACH:
         nudge = 1e-3 * np.minimum(base.verdict.scale, np.maximum(np.abs(outcome.x), 1)) * probe(pattern.size)
         found = find_elements(
             problem, outcome.x + np.where(outcome.x + nudge > space.upper, -nudge, nudge), pattern, device
         )
-    pattern, elements = found or (pattern if pattern.holds(outcome.hessian) else Pattern(pattern.size), None)
+    pattern, elements = found or (pattern if pattern.matches(outcome.hessian) else ArrowheadPattern(pattern.size), None)
     if not side_by_side(target) and len(pattern.shared) > LARGE_CORNER:
         return None
-    return Batching(problem, outcome.x, Method(pattern, components, base.strong), elements)
+    return Batching(problem, outcome.x, BatchMethod(pattern, components, base.strong_zeros), elements)

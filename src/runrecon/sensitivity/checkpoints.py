@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from runrecon.errors import InputError
+from runrecon.fitting.batch import Refit
 from runrecon.sensitivity.job import Refits
-from runrecon.sensitivity.kernel import Refit
 from runrecon.tables.write_errors import cause_and_remedy
 from runrecon.tables.writing import move
 

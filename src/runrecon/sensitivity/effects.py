@@ -9,7 +9,7 @@ from jax import Array
 
 from runrecon.compiling.devices import find_devices
 from runrecon.compiling.programs import program
-from runrecon.fitting.laplace.redrawing import Redrawing
+from runrecon.laplace.simulation import EffectSimulator
 from runrecon.model.observations import with_values
 from runrecon.model.problem import Problem, changed
 from runrecon.sensitivity.scenarios import Scenarios, repeated
@@ -19,7 +19,7 @@ from runrecon.sensitivity.spilling import matrix, pieces
 
 @dataclass(frozen=True)
 class Redrawn(Scenarios):
-    effects: Redrawing
+    effects: EffectSimulator
     seed: int
 
     SPILLS = True

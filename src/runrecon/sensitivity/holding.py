@@ -13,8 +13,8 @@ import numpy as np
 
 from runrecon.compiling.programs import single_threaded_blas
 from runrecon.errors import InputError
-from runrecon.fitting.laplace.held import refit_held
-from runrecon.fitting.laplace.optimum import Integrated
+from runrecon.fitting.batch import Refit
+from runrecon.fitting.random_effects import refit_profile
 from runrecon.model.loading import blaming
 from runrecon.model.priors import prior_names
 from runrecon.model.problem import Problem, changed
@@ -22,7 +22,6 @@ from runrecon.model.template import Template
 from runrecon.model.values import Values
 from runrecon.sensitivity.batching import Batching
 from runrecon.sensitivity.job import with_ties
-from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.scenarios import OneByOne
 from runrecon.sensitivity.study import Study
 
@@ -81,8 +80,8 @@ class Holder:
         else:
             template = _with_penalty(problem.template, self.name, self.log, self.is_effect)
             make = partial(_pulled, replace(problem, template=template), self.element, self.unit, targets)
-            if isinstance(self.study.base, Integrated):
-                return [self._with_effects(self.study.base, make(number)) for number in range(len(targets))]
+            if self.study.base.laplace is not None:
+                return [self._with_effects(make(number)) for number in range(len(targets))]
             priors = prior_names(problem.space.priors)
             components = [*(name for name in components if name not in priors), PENALTY, *priors]
         scenarios = OneByOne(make(0), len(offsets), (self.index, targets), True, make)
@@ -93,9 +92,9 @@ class Holder:
         results = refits.results._replace(components=own, objective=own.sum(axis=1))
         return [(Refit(*(part[i] for part in results)), refits.reasons.get(i, "")) for i in refits.numbers]
 
-    def _with_effects(self, base: Integrated, pulled: Problem) -> tuple[Refit, str]:
+    def _with_effects(self, pulled: Problem) -> tuple[Refit, str]:
         with blaming(self.study.assembly.inputs.model.path), single_threaded_blas():
-            held = refit_held(base, pulled, base.marginal.call.device)
+            held = refit_profile(self.study.base, pulled)
         values, reason = np.where(bool(held.reasons), np.nan, held.values), " ".join(held.reasons)
         parts = held.components.sum(), held.max_gradient, held.on_bound, held.components, values, np.empty(0)
         return with_ties(Refit(not reason, *parts), pulled.space), reason

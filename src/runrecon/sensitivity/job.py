@@ -8,13 +8,14 @@ import numpy as np
 
 from runrecon.compiling.indices import OutOfRange, check_indices
 from runrecon.compiling.tracing import Trace, traced
-from runrecon.fitting.convergence import not_identified
-from runrecon.fitting.optimum import Optimum, find_optimum
-from runrecon.fitting.search import Near
+from runrecon.fitting.batch import Refit
+from runrecon.fitting.optimum import find_optimum
+from runrecon.fitting.result import Optimum
 from runrecon.model.parameters import Space
 from runrecon.model.problem import Problem
+from runrecon.optimize.search import WarmStart
+from runrecon.optimize.verdict import not_identified
 from runrecon.sensitivity.batching import Batching
-from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.scenarios import Scenarios
 from runrecon.sensitivity.spilling import matrix
 
@@ -33,7 +34,7 @@ class Refits:
 class Job:
     scenarios: Scenarios
     batching: Batching | None
-    near: Near | None  # The base fit, if the refits start there
+    warm_start: WarmStart | None  # The base fit, if the refits start there
     with_se: bool
     stamped: bool  # Its chunks are kept, so they must say which scenarios they hold.
     blank: Refit  # The result of a refit that has none
@@ -62,7 +63,7 @@ class Job:
                         problem = self.scenarios.apart(some[position])
                     if problem is not None:
                         try:
-                            result, reason = as_refit(find_optimum(problem, device, self.near))
+                            result, reason = as_refit(find_optimum(problem, device, self.warm_start))
                         except OutOfRange as error:
                             reason = str(error)
                     self.put(refits, offset + position, result)
@@ -128,8 +129,8 @@ def make_job(
     size = outcome.x.size + len(outcome.jacobian)
     nothing = (np.full(count, np.nan) for count in (components, size, size * with_se))
     blank = Refit(False, np.nan, np.nan, np.zeros(outcome.x.size, bool), *nothing)
-    near = Near(outcome.x, outcome.hessian) if scenarios.warm else None
-    return Job(scenarios, batching, near, with_se, stamped, blank, traced(scenarios.base).portable)
+    warm_start = WarmStart(outcome.x, outcome.hessian) if scenarios.warm else None
+    return Job(scenarios, batching, warm_start, with_se, stamped, blank, traced(scenarios.base).portable)
 
 
 def as_refit(found: Optimum) -> tuple[Refit, str]:
@@ -139,6 +140,6 @@ def as_refit(found: Optimum) -> tuple[Refit, str]:
     se[: outcome.x.size][verdict.status == "fixed"] = np.nan
     components = np.array([component.value for component in outcome.components])
     values = np.where(undetermined | (not verdict.minimum), np.nan, outcome.values())
-    explained = np.isfinite(outcome.value) or outcome.errors
+    explained = np.isfinite(outcome.value) or found.laplace is not None
     reason = " ".join(verdict.reasons) if explained else "The objective is not finite at the start."
     return Refit(not reason, outcome.value, outcome.max_gradient, verdict.on_bound, components, values, se), reason

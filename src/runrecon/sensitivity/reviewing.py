@@ -6,8 +6,8 @@ import numpy as np
 from runrecon.compiling.devices import find_devices
 from runrecon.compiling.programs import single_threaded_blas
 from runrecon.fitting.optimum import find_optimum
-from runrecon.fitting.search import Near
 from runrecon.model.loading import blaming
+from runrecon.optimize.search import WarmStart
 from runrecon.sensitivity.job import Refits
 from runrecon.sensitivity.scenarios import OneByOne
 from runrecon.sensitivity.study import Study
@@ -24,7 +24,7 @@ def refit_and_review(study: Study, scenarios: OneByOne, with_se: bool) -> Refits
         for number in np.flatnonzero(doubtful).tolist():
             problem, x = scenarios.make(number), results.values[number, :size]
             # What the data leave open has no value in the results, so the search must find one again.
-            found = find_optimum(problem, device, Near(np.where(np.isnan(x), base.x, x), base.hessian))
+            found = find_optimum(problem, device, WarmStart(np.where(np.isnan(x), base.x, x), base.hessian))
             if (verdict := reviewed(inputs, problem, found, device).verdict) is not found.verdict:
                 refits.reasons[number] = " ".join(verdict.reasons)
                 results.converged[number], results.values[number] = False, np.nan

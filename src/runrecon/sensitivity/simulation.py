@@ -15,7 +15,7 @@ from runrecon.compiling.devices import find_devices
 from runrecon.compiling.options import OFTEN, compiled_with
 from runrecon.compiling.programs import program
 from runrecon.errors import InputError, listing
-from runrecon.fitting.kernel import Outcome
+from runrecon.fitting.outcome import Outcome
 from runrecon.model.likelihood import Term
 from runrecon.model.observations import find_observations, with_values
 from runrecon.model.problem import Problem, changed

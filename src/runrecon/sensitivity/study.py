@@ -15,7 +15,8 @@ from runrecon.compiling.devices import find_devices
 from runrecon.compiling.programs import single_threaded_blas
 from runrecon.compiling.tracing import refuse_change, traced
 from runrecon.errors import listing
-from runrecon.fitting.optimum import Optimum
+from runrecon.fitting.batch import Refit
+from runrecon.fitting.result import Optimum
 from runrecon.fitting.tabulation import row_name
 from runrecon.model.assembly import Assembly
 from runrecon.model.loading import blaming
@@ -25,7 +26,6 @@ from runrecon.results.fitting import fit_assembly
 from runrecon.results.naming import reported_names
 from runrecon.sensitivity.batching import Batching, plan_batching
 from runrecon.sensitivity.job import Refits, as_refit, make_job, with_ties
-from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.layout import Layout
 from runrecon.sensitivity.result import Sensitivity
 from runrecon.sensitivity.runner import Runner, run_job

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from runrecon.errors import listing
-from runrecon.fitting.kernel import Outcome
-from runrecon.fitting.optimum import Optimum, find_optimum
-from runrecon.fitting.search import Near
+from runrecon.fitting.optimum import find_optimum
+from runrecon.fitting.outcome import Outcome, reported_vector
+from runrecon.fitting.result import Optimum
 from runrecon.model.inputs import Inputs
 from runrecon.model.problem import Problem, changed
+from runrecon.optimize.search import WarmStart
 from runrecon.stock.origin import inherited_bounds, is_published, origin_of
 from runrecon.stock.scale import SIZES
 from runrecon.tables.layout import number, spans
@@ -36,8 +37,8 @@ def deciding_bounds(inputs: Inputs, problem: Problem, found: Optimum, device: An
 
     def refit(**fields: np.ndarray) -> Outcome:
         onward = replace(space, **{"start": outcome.x, "phase": np.minimum(space.phase, 1), **fields})
-        near = Near(onward.start, outcome.hessian, drifting=True)
-        return find_optimum(changed(problem, space=onward), device, near).outcome
+        warm_start = WarmStart(onward.start, outcome.hessian, accept_plateau=True)
+        return find_optimum(changed(problem, space=onward), device, warm_start).outcome
 
     def change(other: Outcome) -> float:
         with np.errstate(all="ignore"):
@@ -66,7 +67,7 @@ def deciding_bounds(inputs: Inputs, problem: Problem, found: Optimum, device: An
 
 
 def _sizes(outcome: Outcome) -> np.ndarray:
-    return np.concatenate([[], *(item.quantity.value.ravel() for item in outcome.reported if item.name in SIZES)])
+    return reported_vector(item for item in outcome.reported if item.name in SIZES)
 
 
 def _runs(outcome: Outcome) -> np.ndarray:

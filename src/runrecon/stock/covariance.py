@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from runrecon.fitting.found import WithEffects
-from runrecon.fitting.optimum import Optimum
+from runrecon.fitting.result import Optimum
 from runrecon.fitting.tabulation import Frame
 
 ESCAPEMENT_COVARIANCE = "escapement_covariance"
@@ -18,8 +17,8 @@ def escapement_covariance(found: Optimum, tables: dict[str, Frame]) -> dict[str,
     rows = np.flatnonzero(tables["reported"]["quantity"] == "escapement")[known]
     slopes = np.nan_to_num(found.outcome.jacobian[rows])
     part = slopes @ found.covariance @ slopes.T
-    if isinstance(found, WithEffects) and rows.size:
-        part += found.given(found.outcome.x.size + rows)
+    if rows.size:
+        part += found.effects.covariance(found.outcome.x.size + rows)
     matrix = np.full((known.size, known.size), np.nan)
     matrix[np.ix_(known, known)] = (part + part.T) / 2
     return {ESCAPEMENT_COVARIANCE: dict(zip(map(str, next(iter(estimates.values()))), matrix, strict=True))}

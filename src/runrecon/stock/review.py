@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from runrecon.fitting.optimum import Optimum
+from runrecon.fitting.result import Optimum
 from runrecon.model.inputs import Inputs
 from runrecon.model.problem import Problem
 from runrecon.model.weights import observed_rows

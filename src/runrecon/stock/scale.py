@@ -15,7 +15,7 @@ from jax import Array
 from runrecon.compiling.options import ONCE, compiled_with
 from runrecon.compiling.programs import program
 from runrecon.errors import listing
-from runrecon.fitting.statements import with_prior
+from runrecon.fitting.term_checks import parameters_with_density
 from runrecon.model.likelihood import Term
 from runrecon.model.observations import Observations
 from runrecon.model.problem import Problem
@@ -44,7 +44,7 @@ def measuring(problem: Problem, x: np.ndarray, device: Any) -> list[str] | None:
     space = problem.space
     (by_term, runs), (blocks, sizes) = program(_slopes, (), problem, (problem, x), device)(problem, x)
     yearly = np.concatenate([[axes[:1] == (problem.rows,)] * size_of(axes) for _, axes in space.layout]).astype(bool)
-    free = (space.phase > 0) & ~(with_prior(problem, device) & ~space.is_random)
+    free = (space.phase > 0) & ~(parameters_with_density(problem, device) & ~space.is_random)
     fitted = np.nan_to_num(np.vstack([np.zeros((0, x.size)), *by_term])[:, free])
     runs = np.nan_to_num(runs[np.isfinite(sizes)][:, free])
     scalings = ~yearly[free] & ~runs.any(axis=0)

@@ -9,8 +9,8 @@ import pandas as pd
 from runrecon import bundled
 from runrecon.compiling.devices import find_devices
 from runrecon.errors import InputError, suggestion
-from runrecon.fitting.convergence import GRADIENT_LIMIT
 from runrecon.model.loading import read_script, run_script
+from runrecon.optimize.tolerances import PUBLISHED_GRADIENT
 from runrecon.results.fit import Fit
 from runrecon.results.fitting import fit, fit_assembly
 from runrecon.results.opening import open_model
@@ -125,7 +125,7 @@ def verify(model: str | None = None, data: TableSource | None = None, *, device:
             assembly = open_model(name, data)
             result = fits[name] = fit_assembly(assembly, find_devices(device)[0])[0]
             findings = suite.check(result, assembly.inputs.table)
-            gradient = at_most("Convergence", "largest gradient", result.max_gradient, GRADIENT_LIMIT)
+            gradient = at_most("Convergence", "largest gradient", result.max_gradient, PUBLISHED_GRADIENT)
             checks = [gradient.assign(outcome="ok" if result.converged else "MISS"), *findings.checks]
             notes[name] = [*findings.notes, *result.notices, *result.warnings]
         else:

@@ -13,10 +13,10 @@ from runrecon.admb.library.running import Section, evaluate, plainly, resume
 from runrecon.admb.library.states import numbers
 from runrecon.admb.naming import attribute
 from runrecon.errors import listing
-from runrecon.fitting.search import Restart
 from runrecon.model.problem import Problem
 from runrecon.model.recording.arrays import Indexed
 from runrecon.model.values import size_of
+from runrecon.optimize.search import Restart
 
 
 def reports(name: str, sections: Sections, problem: Problem, x: np.ndarray) -> tuple[dict[str, str], list[str]]:

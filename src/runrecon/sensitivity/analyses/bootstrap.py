@@ -7,14 +7,13 @@ import pandas as pd
 
 from runrecon.compiling.devices import cores
 from runrecon.errors import listing, whole_number
-from runrecon.fitting.laplace.optimum import Integrated
-from runrecon.fitting.laplace.redrawing import plan_redrawing
-from runrecon.fitting.uncertainty import interval
+from runrecon.fitting.batch import Refit
+from runrecon.fitting.result import interval
+from runrecon.laplace.simulation import plan_simulation
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.settings import SettingsSource
 from runrecon.results.opening import DataSource, open_model
 from runrecon.sensitivity.effects import Redrawn
-from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.layout import Numbered
 from runrecon.sensitivity.result import Sensitivity
 from runrecon.sensitivity.runner import Runner
@@ -56,9 +55,9 @@ def bootstrap(
     not_simulated = require_simulable(assembly.problem.template, study.base.outcome)
     if not study.fit.converged:
         return study.abandoned()
-    if isinstance(study.base, Integrated):
+    if study.base.laplace is not None:
         with blaming(assembly.inputs.model.path):
-            scenarios = Redrawn(assembly.problem, n, seed, True, plan_redrawing(study.base), seed)
+            scenarios = Redrawn(assembly.problem, n, seed, True, plan_simulation(study.base.laplace), seed)
             refits, truths = study.refit(scenarios, with_se=True), scenarios.truths()
         study.notices += scenarios.effects.notices
         study.warnings += scenarios.effects.warnings
@@ -82,7 +81,7 @@ def _summary(study: Study, results: Refit, truths: np.ndarray | None) -> pd.Data
     # What is reported without an SE, such as a residual, need not be an estimate of anything.
     plain = np.concatenate([np.zeros(size, bool), *(np.full(q.value.size, q.show == "value") for q in quantities)])
     shown = np.array([i for i in order.values() if not (constant[i] or plain[i]) and results.converged.any()], int)
-    moving = errors.moving if (errors := study.base.outcome.errors) else np.zeros(log.size, bool)
+    moving = study.base.effects.dependent
 
     def statistics(some: slice) -> np.ndarray:
         """A row for each of some values: the summary's numbers, and in how many refits it is missing."""

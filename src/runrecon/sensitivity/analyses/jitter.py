@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from runrecon.errors import InputError, listing, suggestion, whole_number
+from runrecon.fitting.batch import Refit
 from runrecon.model.loading import ModelSource
 from runrecon.model.parameters import Space, moved_inside
 from runrecon.model.problem import Problem
 from runrecon.model.settings import SettingsSource, is_number
 from runrecon.results.naming import column_name
 from runrecon.results.opening import DataSource, open_model
-from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.layout import Numbered
 from runrecon.sensitivity.result import Sensitivity
 from runrecon.sensitivity.runner import Runner

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from runrecon.errors import InputError, suggestion, whole_number
+from runrecon.fitting.batch import Refit
 from runrecon.model.loading import ModelSource
 from runrecon.model.settings import SettingsSource, is_number
 from runrecon.results.opening import DataSource, open_model
 from runrecon.sensitivity.holding import Holder
 from runrecon.sensitivity.job import Refits
-from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.result import Sensitivity
 from runrecon.sensitivity.runner import Runner
 from runrecon.sensitivity.study import Study

@@ -14,14 +14,15 @@ from runrecon.compiling.indices import check_indices
 from runrecon.compiling.programs import single_threaded_blas
 from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, whole_number
-from runrecon.fitting.optimum import Optimum, fit_from_start
+from runrecon.fitting.batch import Refit
+from runrecon.fitting.optimum import fit_from_start
+from runrecon.fitting.result import Optimum
 from runrecon.model.assembly import Assembly, assemble
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.problem import Problem
 from runrecon.model.settings import SettingsSource
 from runrecon.results.opening import DataSource, open_model
 from runrecon.sensitivity.job import Refits, as_refit, with_ties
-from runrecon.sensitivity.kernel import Refit
 from runrecon.sensitivity.result import Sensitivity
 from runrecon.sensitivity.runner import Runner
 from runrecon.sensitivity.study import Study

@@ -1,3 +1,0 @@
-"""Temporary: import from the module named below."""
-
-from runrecon.jaxtools.hoisting import hoisted as hoisted
