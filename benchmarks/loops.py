@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import runrecon as rr
-from runrecon.compiling.options import for_kernel
+from runrecon.jaxtools.xla_options import for_kernel
 
 AGES = 15
 M = 0.2

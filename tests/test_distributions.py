@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
 import runrecon as rr
-from runrecon.compiling.options import ONCE, compiled_with, for_kernel
+from runrecon.jaxtools.xla_options import ONCE, compiled_with, for_kernel
 from runrecon.model.likelihood import ParameterTerm
 from runrecon.model.observations import replaced
 

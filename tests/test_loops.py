@@ -14,7 +14,7 @@ from replaying import from_text
 from scipy import special, stats
 
 import runrecon as rr
-from runrecon.compiling.options import ONCE, compiled_with, for_kernel
+from runrecon.jaxtools.xla_options import ONCE, compiled_with, for_kernel
 from runrecon.model.recording import fetching, flow, tape
 
 POINTS = np.random.default_rng(1).uniform(-1, 1, (12, 4))

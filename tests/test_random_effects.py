@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import runrecon as rr
-from runrecon.compiling import options
+from runrecon.jaxtools import xla_options
 from runrecon.laplace import bias_correction, variances
 from runrecon.laplace.simulation import plan_simulation
 from runrecon.reporting import fit_page
@@ -23,7 +23,7 @@ THETA = ["mean", "log_sd", "rho"]
 @pytest.fixture(scope="module", autouse=True)
 def quick_compiler():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(options, "USUAL", options.USUAL | options.ONCE)
+        patch.setattr(xla_options, "USUAL", xla_options.USUAL | xla_options.ONCE)
         yield
 
 

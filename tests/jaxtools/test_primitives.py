@@ -157,7 +157,6 @@ def test_an_unknown_layout_is_refused(wrapper, primitive, change):
         sites_of(altered(wrapper, primitive, change))
 
 
-@pytest.mark.xfail(reason="batching.py has yet to use allocated_bytes")
 def test_no_other_package_touches_jax_s_internals():
     package = Path(jaxtools.__file__).parent
     internals = re.compile(r"jax\.(extend|_src|experimental|interpreters)\b|\.eqns\b|XLA_FLAGS")

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from runrecon._version import __version__
-from runrecon.jaxtools.digests import digest as digest
+from runrecon.jaxtools.digests import digest
 from runrecon.jaxtools.executables import runtime_version
 from runrecon.jaxtools.xla_options import flags_at_start
 from runrecon.model.origins import PACKAGE

@@ -17,7 +17,6 @@ from jax.stages import Compiled
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from runrecon.compiling import fingerprint, store
-from runrecon.compiling.devices import single_threaded_blas as single_threaded_blas
 from runrecon.compiling.tracing import Shape, Trace, traced
 from runrecon.errors import InputError
 from runrecon.jaxtools import executables, xla_options

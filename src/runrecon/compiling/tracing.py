@@ -23,6 +23,7 @@ from runrecon.model import loading
 from runrecon.model.closure_digest import ClosureDigest
 from runrecon.model.likelihood import ParameterTerm, Term
 from runrecon.model.problem import Problem, changed, total
+from runrecon.model.quantities import flattened
 
 MOST_TRACES = 64
 CHANGED = (
@@ -120,7 +121,7 @@ class Trace:
                 if not type(item).__module__.startswith("runrecon."):
                     by_cell.extend(_optional_outputs(item))
         components = jnp.array([total(term) for term in terms.values()], float)
-        reported = jnp.concatenate([jnp.zeros(0), *(quantity.value.ravel() for quantity in quantities.values())])
+        reported = flattened(quantities.values())
         return jax.tree.leaves([components, reported, by_cell, list(terms.values()), list(quantities.values())])
 
 

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 
 from runrecon.admb.conventions import restart_of
-from runrecon.compiling.devices import find_devices
+from runrecon.compiling.devices import find_devices, single_threaded_blas
 from runrecon.compiling.fingerprint import versions
-from runrecon.compiling.indices import check_indices
-from runrecon.compiling.programs import single_threaded_blas
+from runrecon.compiling.programs import check_indices
 from runrecon.compiling.tracing import traced
 from runrecon.fitting.optimum import fit_from_start
 from runrecon.fitting.result import Optimum

@@ -10,8 +10,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from runrecon.compiling.devices import cores
-from runrecon.compiling.programs import single_threaded_blas
+from runrecon.compiling.devices import cores, single_threaded_blas
 from runrecon.errors import InputError, whole_number
 
 SEGMENT = 50  # Steps in one compiled call. Ctrl-C is heard between calls.

@@ -1,6 +1,5 @@
 """Whether a model's refits are compiled as a batch, and for how many at a time."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from runrecon.compiling.jaxprs import is_jaxpr, opened
 from runrecon.compiling.programs import Program, program
 from runrecon.compiling.tracing import traced
 from runrecon.fitting.batch import BatchMethod, BatchResult, HessianTables, refit, refit_batch
@@ -16,6 +14,7 @@ from runrecon.fitting.result import Optimum
 from runrecon.hessian.arrowhead import WIDEST_BLOCK, ArrowheadPattern, pattern_by_row
 from runrecon.hessian.elements import find_elements
 from runrecon.hessian.products import probe
+from runrecon.jaxtools.jaxprs import allocated_bytes
 from runrecon.model.problem import Problem
 from runrecon.optimize.projected_newton import BatchWarmStart
 from runrecon.sensitivity.scenarios import repeated
@@ -59,7 +58,7 @@ class Batching:
             with traced(self.problem).current():
                 warm_start = BatchWarmStart.without_hessian(self.x, self.method.pattern)
                 one = jax.make_jaxpr(partial(refit, self.method))(self.problem, self.tables, warm_start, np.array(True))
-            self._known["bytes"] = sum(_sizes(one))
+            self._known["bytes"] = allocated_bytes(one)
         memory = (device.memory_stats() or {}).get("bytes_limit", UNKNOWN_MEMORY)
         return min(1 << max((memory // 2 // self._known["bytes"]).bit_length() - 1, 0), MOST_SIDE_BY_SIDE)
 
@@ -84,15 +83,6 @@ class Batching:
             for leaf, own, there in zip(jax.tree.leaves(problems), jax.tree.leaves(self.problem), placed, strict=True)
         ]
         return batch(leaves, np.array(count), tables, warm_start._replace(enabled=np.array(warm)), np.array(with_se))
-
-
-def _sizes(jaxpr: Any) -> Iterator[int]:
-    """The bytes of everything that it makes."""
-    for step in opened(jaxpr)[0].eqns:
-        yield from (8 * int(np.prod(result.aval.shape)) for result in step.outvars)
-        for setting in step.params.values():
-            for inner in filter(is_jaxpr, setting if isinstance(setting, tuple) else [setting]):
-                yield from _sizes(inner)
 
 
 def plan_batching(

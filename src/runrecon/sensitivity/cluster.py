@@ -12,13 +12,12 @@ from itertools import islice
 from typing import Any
 
 from runrecon.compiling import fingerprint
-from runrecon.compiling.devices import find_devices
-from runrecon.compiling.programs import single_threaded_blas
+from runrecon.compiling.devices import find_devices, single_threaded_blas
 from runrecon.compiling.tracing import refuse_change, traced
 from runrecon.errors import InputError
+from runrecon.model.closure_digest import ClosureDigest
 from runrecon.model.loading import Model, run_script
 from runrecon.model.scripts import PREFIX
-from runrecon.model.state import State
 from runrecon.sensitivity.job import Job, Refits
 
 PATIENCE = 60.0  # Seconds without an answer from the scheduler, or without any worker
@@ -60,7 +59,7 @@ def _pack(job: Job, model: Model) -> bytes:
     import cloudpickle
 
     skipped = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
-    modules = State(model.template).modules
+    modules = ClosureDigest(model.template).modules
     with contextlib.suppress(Exception), contextlib.ExitStack() as registered:
         for name in modules.keys() - skipped:
             if not name.startswith(PREFIX):

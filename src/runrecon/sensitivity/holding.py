@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from runrecon.compiling.programs import single_threaded_blas
+from runrecon.compiling.devices import single_threaded_blas
 from runrecon.errors import InputError
 from runrecon.fitting.batch import Refit
 from runrecon.fitting.random_effects import refit_profile

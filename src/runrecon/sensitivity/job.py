@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from runrecon.compiling.indices import OutOfRange, check_indices
+from runrecon.compiling.programs import OutOfRange, check_indices
 from runrecon.compiling.tracing import Trace, traced
 from runrecon.fitting.batch import Refit
 from runrecon.fitting.optimum import find_optimum

@@ -3,8 +3,7 @@
 import jax
 import numpy as np
 
-from runrecon.compiling.devices import find_devices
-from runrecon.compiling.programs import single_threaded_blas
+from runrecon.compiling.devices import find_devices, single_threaded_blas
 from runrecon.fitting.optimum import find_optimum
 from runrecon.model.loading import blaming
 from runrecon.optimize.search import WarmStart

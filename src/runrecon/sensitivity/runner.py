@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from runrecon.compiling.devices import cores, find_devices
-from runrecon.compiling.programs import single_threaded_blas
+from runrecon.compiling.devices import cores, find_devices, single_threaded_blas
 from runrecon.compiling.tracing import refuse_change
 from runrecon.errors import whole_number
 from runrecon.model.loading import Model

@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from runrecon.compiling.fingerprint import digest
 from runrecon.compiling.tracing import Shape
 from runrecon.errors import InputError
+from runrecon.jaxtools.digests import digest
 from runrecon.model.observations import find_observations
 from runrecon.model.problem import Problem, changed
 

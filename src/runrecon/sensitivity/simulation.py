@@ -12,10 +12,10 @@ from jax import Array, lax
 
 from runrecon.admb.conventions import how_to_state
 from runrecon.compiling.devices import find_devices
-from runrecon.compiling.options import OFTEN, compiled_with
 from runrecon.compiling.programs import program
 from runrecon.errors import InputError, listing
 from runrecon.fitting.outcome import Outcome
+from runrecon.jaxtools.xla_options import OFTEN, compiled_with
 from runrecon.model.likelihood import Term
 from runrecon.model.observations import find_observations, with_values
 from runrecon.model.problem import Problem, changed

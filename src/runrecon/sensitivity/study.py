@@ -11,13 +11,13 @@ import pandas as pd
 
 from runrecon.admb.conventions import Printed, printed_at
 from runrecon.compiling import fingerprint
-from runrecon.compiling.devices import find_devices
-from runrecon.compiling.programs import single_threaded_blas
+from runrecon.compiling.devices import find_devices, single_threaded_blas
 from runrecon.compiling.tracing import refuse_change, traced
 from runrecon.errors import listing
 from runrecon.fitting.batch import Refit
 from runrecon.fitting.result import Optimum
 from runrecon.fitting.tabulation import row_name
+from runrecon.jaxtools.digests import digest
 from runrecon.model.assembly import Assembly
 from runrecon.model.loading import blaming
 from runrecon.model.problem import Problem
@@ -129,7 +129,7 @@ class Study:
         numbers = [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(scenarios.base)]
         code = fingerprint.engine(), fingerprint.versions(), traced(scenarios.base).fingerprint
         given = inputs.model.source, inputs.sha256, self.assembly.settings, self.runner.device
-        return fingerprint.digest(
+        return digest(
             [
                 *code,
                 *given,

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from runrecon.compiling.options import ONCE, compiled_with
 from runrecon.compiling.programs import program
 from runrecon.errors import listing
 from runrecon.fitting.term_checks import parameters_with_density
+from runrecon.jaxtools.xla_options import ONCE, compiled_with
 from runrecon.model.likelihood import Term
 from runrecon.model.observations import Observations
 from runrecon.model.problem import Problem

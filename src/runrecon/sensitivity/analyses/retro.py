@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from runrecon.admb.conventions import layout_of
-from runrecon.compiling.devices import find_devices
-from runrecon.compiling.indices import check_indices
-from runrecon.compiling.programs import single_threaded_blas
+from runrecon.compiling.devices import find_devices, single_threaded_blas
+from runrecon.compiling.programs import check_indices
 from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, whole_number
 from runrecon.fitting.batch import Refit

@@ -1,3 +1,0 @@
-"""Temporary: import from the module named below."""
-
-from runrecon.compiling.programs import Program as Program
