@@ -57,7 +57,7 @@ def test_a_program_written_for_a_release_can_still_make_its_calls(release):
     for name, old in json.loads((STORED / release / "interface.json").read_text()).items():
         if name not in now:
             breaks[name] = ["it is gone"]
-        elif name.startswith("runrecon.admb.library") and not old:
+        elif name.startswith("runrecon.admb.library") and not old:  # It was NumPy's function, or takes nothing.
             continue
         elif "." in name:
             breaks[name] = breaks_of_call(old, now[name])
