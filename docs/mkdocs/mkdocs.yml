@@ -52,7 +52,7 @@ plugins:
           paths: [../../src]  # The source and its __init__.pyi files are read, and never imported.
           options:
             allow_inspection: false
-            extensions: [computed_docstrings.py]
+            extensions: [public_classes.py]
             docstring_style: google
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, warn_unknown_params: false, returns_multiple_items: false}

@@ -118,7 +118,7 @@ def test_writing_a_term(folder):
         weir = np.log(0.1) + 0.5 * ((np.log(table["weir"]) - x[:3]) / 0.1) ** 2
         return weir.sum() - np.nansum(stats.fisk.logpdf(table["aerial"], 1 / 0.15, scale=np.exp(x[:3] - x[3])))
 
-    assert fit.converged and not np.isfinite(fit.aic or np.nan)
+    assert fit.converged and np.isnan(fit.aic)
     assert fit.objective == pytest.approx(optimize.minimize(objective, [8.5, 8, 9, 1.5]).fun, abs=1e-6)
     assert set(fit.residuals["distribution"]) == {"lognormal", "log-logistic"}
 

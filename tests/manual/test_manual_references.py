@@ -122,6 +122,13 @@ def test_the_messages_of_a_failed_fit_are_quoted_as_the_source_has_them():
     assert [quote for quote in quotes if not all(part.strip() in source for part in quote.split("…"))] == []
 
 
+def test_the_files_that_the_page_on_the_engine_names_exist():
+    paths = set(re.findall(r"`(\w+(?:/\w+)*(?:/\w+|\.py))`", read("engine.md"))) - {"__init__.py"}
+    folders = [ROOT, ROOT / "src" / "runrecon", *ROOT.glob("tests/*")]
+    assert len(paths) > 20
+    assert [path for path in paths if not any((folder / path).exists() for folder in folders)] == []
+
+
 def test_the_home_page_leads_to_every_page():
     reached = set()
     for index in "README.md", "models/README.md", "api/README.md":
