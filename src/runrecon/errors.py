@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from numbers import Integral
-from typing import Any
 
 MOST_FAULTS = 40
 
@@ -16,7 +15,7 @@ class InputError(ValueError):
 
 
 def refuse(source: str, faults: Sequence[str]) -> None:
-    """Raise one error for all of the faults, if there are any."""
+    """Raise one `InputError` for all of the faults in a source, if there are any."""
     if len(faults) == 1:
         raise InputError(f"{source}: {faults[0]}")
     if faults:
@@ -26,7 +25,8 @@ def refuse(source: str, faults: Sequence[str]) -> None:
         raise InputError("\n".join(lines))
 
 
-def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
+    """Return an argument as an int, or refuse it if it is not a whole number within these limits."""
     if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
         limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
         raise InputError(f"{name} is {value!r}, but must be a whole number {limits}.")
@@ -34,22 +34,23 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
-    """'a, b, c', cut short with a count where it would run on."""
+    """Return the items as "a, b, c". Those beyond `most` are only counted."""
     texts = [str(item) for item in items]
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
 
 
 def nearest(name: str, known: Iterable[object], cutoff: float = 0.6) -> str | None:
-    """The known name that `name` most resembles, whatever its case."""
+    """Return the known name that `name` most resembles, whatever its case, or None if none is close."""
     by_folded = {str(item).casefold(): str(item) for item in known}
     matches = get_close_matches(name.casefold(), by_folded, n=1, cutoff=cutoff)
     return by_folded[matches[0]] if matches else None
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence that offers the nearest known name, or else the choices."""
+    """Return a sentence that offers the nearest known name, or else the choices."""
     known = list(known)
-    if match := nearest(str(name), known):
+    match = nearest(str(name), known)
+    if match:
         return f"Did you mean {match}?"
     return f"Choose from {listing(known, 30)}." if known else "There are none to choose from."

@@ -10,14 +10,13 @@ import numpy as np
 
 from runrecon.errors import InputError, refuse
 from runrecon.model.controls import Control, resolve_controls
-from runrecon.model.effects import resolve_effects
 from runrecon.model.inputs import Inputs
 from runrecon.model.loading import blaming
 from runrecon.model.observations import Table, find_observations
 from runrecon.model.parameters import Parameter, resolve_parameters, with_fields
 from runrecon.model.problem import Problem, changed
 from runrecon.model.recording.marking import recordings
-from runrecon.model.settings import FORMAT, Settings, resolve_search
+from runrecon.model.settings import FORMAT, Settings, resolve_random_effects, resolve_search
 from runrecon.model.values import Values
 from runrecon.model.weights import resolve_leave_out, resolve_weights, reweighted, without
 
@@ -39,6 +38,7 @@ class Assembly:
 
 
 def assemble(inputs: Inputs) -> Assembly:
+    """Return the problem that these inputs make, or raise one error for all faults in the data and settings."""
     table = replace(inputs.table, notices=list(inputs.table.notices), warnings=list(inputs.table.warnings), faults=[])
     settings = replace(inputs.settings, notices=list(inputs.settings.notices), faults=list(inputs.settings.faults))
     if inputs.table.faults:
@@ -52,7 +52,8 @@ def assemble(inputs: Inputs) -> Assembly:
 
 
 def _assemble(inputs: Inputs, table: Table, settings: Settings) -> Assembly:
-    template, given = inputs.model.template, table if inputs.values is None else inputs.values
+    template = inputs.model.template
+    given = table if inputs.values is None else inputs.values
     try:
         with blaming(inputs.model.path), jax.enable_x64(True):
             controls, controls_in_force = resolve_controls(
@@ -66,8 +67,13 @@ def _assemble(inputs: Inputs, table: Table, settings: Settings) -> Assembly:
     except InputError:
         refuse(table.source, table.faults)  # Refused data are the likelier cause.
         raise
-    effects, search = resolve_effects(space, settings), resolve_search(settings)
-    sources = [table.source] * bool(table.faults) + [settings.source] * bool(settings.faults and settings.given)
+    effects = resolve_random_effects(settings, bool(space.random))
+    search = resolve_search(settings)
+    sources = []
+    if table.faults:
+        sources.append(table.source)
+    if settings.faults and settings.given:
+        sources.append(settings.source)
     refuse(" with ".join(sources) or table.source or inputs.model.name, [*table.faults, *settings.faults])
     in_force = {
         "format": FORMAT,
@@ -91,15 +97,16 @@ def _assemble(inputs: Inputs, table: Table, settings: Settings) -> Assembly:
 
 
 def _plain(value: Any) -> Any:
-    """A copy in Python's own types, so that it can be saved and the caller's later changes do not reach it."""
-    return (
-        {key: _plain(item) for key, item in value.items()} if isinstance(value, Mapping) else np.asarray(value).item()
-    )
+    """Return a copy in Python's own types, so that it can be saved and the caller's later changes do not reach it."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    return np.asarray(value).item()
 
 
 def with_observations(assembly: Assembly, data: Any) -> Problem:
-    """The problem over the same data with other observations in use. Starts and bounds are derived again."""
-    problem, settings = assembly.problem, replace(assembly.inputs.settings, notices=[], faults=[])
+    """Return the problem with other observations in use. Its starts and bounds are derived again."""
+    problem = assembly.problem
+    settings = replace(assembly.inputs.settings, notices=[], faults=[])
     with blaming(assembly.inputs.model.path):
         space = resolve_parameters(declared_parameters(assembly.inputs, data, problem.controls), settings)
     refuse(settings.source, settings.faults)
@@ -108,11 +115,13 @@ def with_observations(assembly: Assembly, data: Any) -> Problem:
 
 
 def declared_parameters(inputs: Inputs, data: Any, controls: Values) -> Mapping[str, Parameter]:
+    """Return the template's parameters, with the starts, bounds and phases that came with the data."""
     declared = _declared(inputs.model.template.parameters(data, controls), Parameter)
     return {**declared, **{name: with_fields(declared[name], fields) for name, fields in inputs.parameters.items()}}
 
 
 def _declared(found: Any, kind: type) -> Mapping[str, Any]:
+    """Return what `controls()` or `parameters()` returned, if it is a dict of this kind with valid names."""
     valid = isinstance(found, Mapping) and all(
         isinstance(name, str) and name.isidentifier() and not name.startswith("_") and isinstance(value, kind)
         for name, value in found.items()

@@ -34,13 +34,15 @@ class Control:
     ) -> None:
         self.axes = as_axes(axes)
         self.default = spread(default, self.axes, "default")
-        self.about, self.minimum, self.maximum, self.positive = about, minimum, maximum, positive
+        self.about = about
+        self.minimum, self.maximum = minimum, maximum
+        self.positive = positive
 
 
 def resolve_controls(
     declared: Mapping[str, Control], settings: Settings, from_file: Mapping[str, Any]
 ) -> tuple[Values, dict[str, Any]]:
-    """The controls in force, for the template and as a section of settings."""
+    """Return the controls in force, for the template and as a section of settings. Settings override the data file."""
     arrays = {name: control.default.copy() for name, control in declared.items()}
     for name, given in from_file.items():
         axes = declared[name].axes
@@ -62,6 +64,7 @@ def resolve_controls(
 
 
 def _apply(name: str, control: Control, given: Any, array: np.ndarray, settings: Settings) -> None:
+    """Write a number, or numbers by label, into a control's array. What is not valid goes in `settings.faults`."""
     labels = element_labels(control.axes)
     by_label = undotted(given) if isinstance(given, Mapping) and control.axes else {None: given}
     about = f" ({control.about})" if control.about else ""

@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from runrecon.errors import InputError
 from runrecon.model.values import Label, as_axes
@@ -27,6 +29,7 @@ class Observations(eqx.Module):
         weights: 1 for an observation that is fitted, 0 for one that is missing or left out.
     """
 
+    # Each has the shape (row,) or (row, column). They are NumPy's arrays in `prepare`, and JAX's in `objective`.
     values: Any
     weights: Any
     rows: tuple[Label, ...] = eqx.field(static=True)
@@ -76,37 +79,39 @@ class Table(BareTable):
     attached: Any = None
 
     def observations(self, names: str | Sequence[str]) -> Observations:
-        """One column or a list of columns as observations. Each column is a project."""
+        """Return one column or a list of columns as observations. Each column is a project."""
         return Observations(self[names], self.rows, names)
 
 
-def unlabelled(values: Any) -> Observations:
-    """An array of any shape, traced or not, with every cell in use."""
+def unlabelled(values: Float[Array, "..."]) -> Observations:
+    """Return an array of any shape, traced or not, as observations with no labels and every cell in use."""
     result = object.__new__(Observations)
     vars(result).update(values=values, weights=np.broadcast_to(1.0, values.shape), rows=(), projects=(), details=())
     return result
 
 
-def _is_observations(node: Any) -> bool:
+def _is_observations(node: object) -> bool:
     return isinstance(node, Observations)
 
 
 def find_observations(data: Any) -> list[Observations]:
+    """Return every block of observations in the data, in the order of their leaves."""
     return [leaf for leaf in jax.tree.leaves(data, is_leaf=_is_observations) if _is_observations(leaf)]
 
 
 def map_observations(change: Callable[[Observations], Observations], data: Any) -> Any:
+    """Return the data with `change` applied to each block of observations."""
     return jax.tree.map(lambda leaf: change(leaf) if _is_observations(leaf) else leaf, data, is_leaf=_is_observations)
 
 
 def with_values(data: Any, values: Iterable[Any]) -> Any:
-    """The data with new values for each block of observations, in the order of `find_observations`."""
+    """Return the data with new values for each block of observations, in the order of `find_observations`."""
     each = iter(values)
     return map_observations(lambda block: replaced(block, values=next(each)), data)
 
 
 def replaced(observations: Observations, *, values: Any = None, weights: Any = None) -> Observations:
-    """The same labels over other numbers."""
+    """Return observations with the same labels, and with these values or weights."""
     numbers = [
         observations.values if values is None else values,
         observations.weights if weights is None else weights,

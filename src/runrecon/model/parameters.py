@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Shaped
 
 from runrecon.errors import InputError, listing, suggestion
 from runrecon.model.priors import Prior, prior_fault, resolve_priors
@@ -18,7 +19,12 @@ from runrecon.tables.layout import number
 
 FIELDS = ("start", "lower", "upper", "phase", "fixed")  # What settings may change
 ROWS = (*FIELDS, "at_least")
-_NUMBERS, _FLAG = {int, float, np.float64}, (bool, np.bool_)
+START_MARGIN = 0.01  # How far inside its bound a start is moved, as a share of the range or of the bound's size
+_NUMBERS = {int, float, np.float64}
+_FLAG = (bool, np.bool_)
+
+Vector = Float[np.ndarray, " parameter"]
+Mask = Bool[np.ndarray, " parameter"]
 
 
 class Parameter:
@@ -54,7 +60,11 @@ class Parameter:
     ) -> None:
         if not isinstance(random, _FLAG):
             raise InputError(f"random={random!r} must be True or False. It applies to the whole block.")
-        self.axes, self.about, self.log_of, self.random = as_axes(axes), about, log_of, bool(random)
+        self.axes = as_axes(axes)
+        self.about = about
+        self.log_of = log_of
+        self.random = bool(random)
+        # `table` has a row for each of ROWS, and a column for each element.
         given = start, lower, upper, phase, fixed, at_least
         if _NUMBERS.issuperset(map(type, given)):  # Leave-out declares every block again for each scenario.
             self.table = np.array(given, float).repeat(size_of(self.axes)).reshape(len(ROWS), -1)
@@ -72,6 +82,7 @@ class Parameter:
 
 
 def with_fields(parameter: Parameter, fields: Mapping[str, Any]) -> Parameter:
+    """Return a copy of a parameter with some of its start, bounds, phase and fixed value replaced."""
     given = {name: getattr(parameter, name) for name in ROWS} | dict(fields)
     return Parameter(*parameter.axes, about=parameter.about, log_of=parameter.log_of, random=parameter.random, **given)
 
@@ -85,6 +96,7 @@ class Space:
     """
 
     layout: Layout = field(metadata={"static": True})
+    # Each has the shape (parameter,). They are NumPy's arrays on the host, and JAX's in a compiled program.
     start: Any
     lower: Any
     upper: Any
@@ -94,11 +106,12 @@ class Space:
     priors: tuple[Prior, ...] = ()
 
     def tied(self, x: Any) -> Any:
-        """x, with each follower's entry (or row) replaced by its leader's."""
+        """Return x with each follower's entry, or row, replaced by its leader's."""
         return x if self.leader is None else x[self.leader]
 
     @property
-    def follows(self) -> np.ndarray:
+    def follows(self) -> Mask:
+        """The mask of the elements that follow another in a tie."""
         own = np.arange(self.start.size)
         return self.tied(own) != own
 
@@ -107,18 +120,22 @@ class Space:
         return element_names(self.layout)
 
     @property
-    def blocks(self) -> np.ndarray:
+    def blocks(self) -> Shaped[np.ndarray, " parameter"]:
         """The name of each element's block."""
         return np.array([name for name, _ in self.layout], object).repeat([size_of(axes) for _, axes in self.layout])
 
     @property
-    def is_random(self) -> np.ndarray:
+    def is_random(self) -> Mask:
+        """The mask of the random effects."""
         flags = np.array([name in self.random for name, _ in self.layout], bool)
         return np.repeat(flags, [size_of(axes) for _, axes in self.layout])
 
 
 def resolve_parameters(declared: Mapping[str, Parameter], settings: Settings) -> Space:
-    """Apply the settings, refuse what is impossible, and move stray starts inside their bounds."""
+    """Return the space of the declared parameters under the settings, with stray starts moved inside their bounds.
+
+    What is impossible goes in `settings.faults`.
+    """
     layout = tuple((name, parameter.axes) for name, parameter in declared.items())
     random = _random_blocks(declared, settings)
     names = element_names(layout)
@@ -136,7 +153,8 @@ def resolve_parameters(declared: Mapping[str, Parameter], settings: Settings) ->
             settings.faults.append(f"random applies to a whole block, not {target}. Put it under [parameters.{block}].")
         elif target in declared or target in names:
             chosen = blocks == target if target in declared else np.array(names) == target
-            settings.faults += (faults := _apply(target, given, chosen, fields))
+            faults = _apply(target, given, chosen, fields)
+            settings.faults += faults
             if not faults and given.keys() & {"tie", "prior"}:
                 targets[target] = chosen
         else:
@@ -146,15 +164,19 @@ def resolve_parameters(declared: Mapping[str, Parameter], settings: Settings) ->
     leader = resolve_ties(layout, targets, np.isin(blocks, random), fields, settings) if targets else None
     priors = resolve_priors(targets, np.arange(len(names)) if leader is None else leader, fields, settings)
     free = np.isnan(fields["fixed"])
-    start, lower, upper = np.where(free, fields["start"], fields["fixed"]), fields["lower"], fields["upper"]
+    start = np.where(free, fields["start"], fields["fixed"])
+    lower, upper = fields["lower"], fields["upper"]
     inside = np.isfinite(start) & (lower <= start) & (start <= upper)
     movable = ~inside & free & np.isfinite(start) & (lower <= upper)
     least = np.where(fields["at_least"] > upper, fields["at_least"], lower)
-    for block in dict.fromkeys(blocks[crossed := ~(least <= upper)]):
+    crossed = ~(least <= upper)
+    for block in dict.fromkeys(blocks[crossed]):
         where = crossed & (blocks == block)
-        settings.faults.append(_crossed(np.array(names)[where], declared[block], least[where], upper[where]))
+        settings.faults.append(
+            _crossed_bounds_fault(np.array(names)[where], declared[block], least[where], upper[where])
+        )
     for i in np.flatnonzero(~inside & ~movable & ~crossed):
-        settings.faults.append(_impossible(names[i], declared[blocks[i]].about, start[i], least[i], upper[i]))
+        settings.faults.append(_start_fault(names[i], declared[blocks[i]].about, start[i], least[i], upper[i]))
     if movable.any():
         moved = moved_inside(start[movable], lower[movable], upper[movable])
         changes = zip(np.array(names)[movable], start[movable], moved, strict=True)
@@ -169,11 +191,14 @@ def resolve_parameters(declared: Mapping[str, Parameter], settings: Settings) ->
 
 
 def _random_blocks(declared: Mapping[str, Parameter], settings: Settings) -> tuple[str, ...]:
-    """The names of the random blocks. Effects cost far less than other parameters, so each kind has its limit."""
-    random, effects, others = [], 0, 0
+    """Return the names of the random blocks. Effects cost far less than other parameters, so each has its limit."""
+    random = []
+    effects = others = 0
     for name, parameter in declared.items():
-        given, size = settings.parameters.get(name), size_of(parameter.axes)
-        if size and (given.get("random", parameter.random) if isinstance(given, Mapping) else parameter.random) is True:
+        given = settings.parameters.get(name)
+        size = size_of(parameter.axes)
+        is_random = given.get("random", parameter.random) if isinstance(given, Mapping) else parameter.random
+        if size and is_random is True:
             random.append(name)
             effects += size
         else:
@@ -188,18 +213,19 @@ def _random_blocks(declared: Mapping[str, Parameter], settings: Settings) -> tup
     return tuple(random)
 
 
-def moved_inside(start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """A little way in from the bound that was crossed, since an objective is often singular on it."""
+def moved_inside(start: Vector, lower: Vector, upper: Vector) -> Vector:
+    """Return starts a little way in from the bound that they crossed, since an objective is often singular on it."""
     nearest = np.clip(start, lower, upper)
-    margin = 0.01 * np.minimum(upper - lower, np.maximum(1.0, np.abs(nearest)))
+    margin = START_MARGIN * np.minimum(upper - lower, np.maximum(1.0, np.abs(nearest)))
     return nearest + margin * np.sign(nearest - start)
 
 
-def _apply(target: str, given: Any, chosen: np.ndarray, fields: dict[str, np.ndarray]) -> list[str]:
+def _apply(target: str, given: Any, chosen: Mask, fields: dict[str, Vector]) -> list[str]:
+    """Write one entry of [parameters] into `fields`, at the chosen elements, and return its faults."""
     place = place_of(target)
     if not isinstance(given, Mapping):
         return [f"{target} = {given!r} does not say what to set. Under {place}, give {listing(FIELDS)}."]
-    faults = [fault for key, value in given.items() if (fault := _check(place, key, value))]
+    faults = [fault for key, value in given.items() if (fault := _setting_fault(place, key, value))]
     if faults:
         return faults
     for key in given.keys() & {"start", "lower", "upper"}:
@@ -221,11 +247,13 @@ def _apply(target: str, given: Any, chosen: np.ndarray, fields: dict[str, np.nda
     return []
 
 
-def _check(place: str, key: str, value: Any) -> str | None:
+def _setting_fault(place: str, key: str, value: Any) -> str | None:
+    """Return what is wrong with one setting of a parameter, or None."""
     if key == "random":
         return None if isinstance(value, bool) else f"{place} random = {value!r} must be true or false."
     if key == "prior":
-        return (fault := prior_fault(value)) and f"{place} prior {fault}"
+        fault = prior_fault(value)
+        return f"{place} prior {fault}" if fault else None
     if key == "tie":
         valid = isinstance(value, str | bool)
         return None if valid else f"{place} tie = {value!r} must be a parameter's name in quotes, true or false."
@@ -241,21 +269,23 @@ def _check(place: str, key: str, value: Any) -> str | None:
     return None
 
 
-def _crossed(names: np.ndarray, parameter: Parameter, least: np.ndarray, upper: np.ndarray) -> str:
-    """One message for all of a block's elements that have no room between their bounds."""
-    worst, unit = np.argmax(least - upper), parameter.log_of
+def _crossed_bounds_fault(names: np.ndarray, parameter: Parameter, least: Vector, upper: Vector) -> str:
+    """Return one message for all of a block's elements that have no room between their bounds."""
+    worst = np.argmax(least - upper)
+    unit = parameter.log_of
     with np.errstate(over="ignore"):
         low, high = (f"{number(np.exp(x))} {unit}" if unit else f"{x:.6g}" for x in (least[worst], upper[worst]))
     about = f" ({parameter.about})" if parameter.about else ""
-    others = f" The same holds for {listing(np.delete(names, worst), 4)}." * (len(names) > 1)
-    advice = f", say to {np.ceil(least.max() + 1.5):g}" * bool(unit)
+    others = f" The same holds for {listing(np.delete(names, worst), 4)}." if len(names) > 1 else ""
+    advice = f", say to {np.ceil(least.max() + 1.5):g}" if unit else ""
     return (
         f"{names[worst]}{about} must be at least {low}, which is above its upper bound of {high}.{others} "
         f"Check the data, or raise `upper` under [parameters.{names[0].partition('[')[0]}] in the settings{advice}."
     )
 
 
-def _impossible(name: str, about: str, value: float, lower: float, upper: float) -> str:
+def _start_fault(name: str, about: str, value: float, lower: float, upper: float) -> str:
+    """Return the message for a start that is not finite, or for a fixed value outside its bounds."""
     described = f"{name} ({about})" if about else name
     place = f"[parameters.{name.partition('[')[0]}]"
     if not math.isfinite(value):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from runrecon.errors import InputError, listing, suggestion
 from runrecon.model.likelihood import AnyTerm
@@ -41,7 +42,7 @@ class Problem(eqx.Module):
         return id(self)  # jax.jit(problem.objective) hashes the problem, and arrays have no hash.
 
     def parameters(self, values: Mapping[str, float] | None = None) -> Values:
-        """The starting values, with `values` in place of the elements it names, such as "log_q[restricted]"."""
+        """Return the starting values, with `values` in place of the elements it names, such as "log_q[restricted]"."""
         names, flat = self.space.names, np.array(self.space.start)
         for name, value in ({} if values is None else values).items():
             if name not in names:
@@ -50,27 +51,29 @@ class Problem(eqx.Module):
         return self.unflatten(flat)
 
     def unflatten(self, flat: Any) -> Values:
-        """The parameters from one vector, in the order of `Fit.parameters`. Tied ones take their leader's value."""
+        """Return the parameters from a vector in the order of `Fit.parameters`. Tied ones take the leader's value."""
         return unflatten(self.space.layout, flat if self.space.leader is None else self.space.tied(jnp.asarray(flat)))
 
     def terms(self, p: Values) -> dict[str, AnyTerm | Array]:
-        """What the template's objective returns: likelihood terms and plain numbers, by name. Then the priors."""
+        """Return the template's likelihood terms and plain numbers by name, followed by the priors."""
         terms = self._call("objective", p)
-        if shared := terms.keys() & (priors := prior_terms(self.space.priors, p)):
+        priors = prior_terms(self.space.priors, p)
+        shared = terms.keys() & priors
+        if shared:
             raise InputError(f"The template already has the component {listing(shared)}. Remove one of the two priors.")
         terms = {**terms, **priors}
         return {name: term if isinstance(term, AnyTerm) else _numbers(name, term) for name, term in terms.items()}
 
-    def components(self, p: Values) -> dict[str, Array]:
-        """Each component's share of the objective."""
+    def components(self, p: Values) -> dict[str, Float[Array, ""]]:
+        """Return each component's share of the objective."""
         return {name: total(term) for name, term in self.terms(p).items()}
 
-    def objective(self, p: Values) -> Array:
-        """The sum of the components, which fitting minimizes."""
+    def objective(self, p: Values) -> Float[Array, ""]:
+        """Return the sum of the components, which fitting minimizes."""
         return sum(self.components(p).values(), jnp.zeros(()))
 
     def report(self, p: Values) -> dict[str, Quantity]:
-        """The reported quantities, by name."""
+        """Return the reported quantities, by name."""
         return {
             name: value if isinstance(value, Quantity) else Quantity(_numbers(name, value))
             for name, value in self._call("report", p).items()
@@ -91,13 +94,13 @@ class Problem(eqx.Module):
 
 
 def changed(problem: Problem, **fields: Any) -> Problem:
-    """`dataclasses.replace` without equinox's checks, which would take a good part of a refit's time."""
+    """Return `dataclasses.replace` of a problem, without equinox's checks, which would take much of a refit's time."""
     result = object.__new__(Problem)
     vars(result).update(vars(problem), **fields)
     return result
 
 
-def flat_objective(problem: Problem, x: Array) -> Array:
+def flat_objective(problem: Problem, x: Float[Array, " parameter"]) -> Float[Array, ""]:
     return problem.objective(problem.unflatten(x))
 
 
@@ -106,7 +109,8 @@ def flat_report(problem: Problem, x: Array) -> Array:
     return flattened(problem.report(problem.unflatten(x)).values())
 
 
-def total(term: AnyTerm | Array) -> Array:
+def total(term: AnyTerm | Array) -> Float[Array, ""]:
+    """Return a component's share of the objective."""
     return jnp.sum(term.nll() if isinstance(term, AnyTerm) else term)
 
 

@@ -1,11 +1,11 @@
-"""Settings from a TOML file or a mapping, and the pieces that their sections share."""
+"""Settings from a TOML file or a mapping, the sections that steer a fit, and the pieces that all sections share."""
 
 import math
 import os
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,9 @@ from runrecon.tables.files import decode, read_bytes
 SettingsSource = str | os.PathLike[str] | Mapping[str, Any] | None
 FORMAT = 1
 SECTIONS = ("data", "columns", "controls", "leave_out", "weights", "parameters", "random_effects", "search", "report")
+RANDOM_EFFECTS_DEFAULTS = {"bias_correction": False, "one_step": False, "check": 0, "seed": 1}
+LEAST_DRAWS, MOST_DRAWS = 200, 1_000_000  # Of the importance-sampling check
+# From a word processor's spaces, quotes and dashes to TOML's
 _TYPESET = str.maketrans("\r\u00a0\u202f\u201c\u201d\u2018\u2019\u2212\u2013", "\n  \"\"''--", "\u200b")
 
 
@@ -38,6 +41,7 @@ class Settings:
 
     @property
     def given(self) -> bool:
+        """Whether any section has a setting."""
         return any(getattr(self, section) for section in SECTIONS)
 
     def unknown(self, fault: str) -> None:
@@ -47,6 +51,7 @@ class Settings:
 
 
 def read_settings(settings: SettingsSource) -> Settings:
+    """Return the sections of a TOML file or a mapping. What is in them is checked by whoever applies them."""
     if settings is None or isinstance(settings, Mapping):
         source, content = "Settings", dict(settings or {})
     elif isinstance(settings, str | os.PathLike):
@@ -61,7 +66,8 @@ def read_settings(settings: SettingsSource) -> Settings:
     else:
         raise InputError(f"The settings must be a path or a dict, not {type(settings).__name__}.")
     faults = []
-    if (version := content.pop("format", FORMAT)) not in (FORMAT, str(FORMAT)):
+    version = content.pop("format", FORMAT)
+    if version not in (FORMAT, str(FORMAT)):
         faults.append(f"format = {version!r} is not one this release reads ({FORMAT}). Upgrade runrecon.")
     for name, section in content.items():
         if name not in SECTIONS:
@@ -73,7 +79,7 @@ def read_settings(settings: SettingsSource) -> Settings:
 
 
 def resolve_search(settings: Settings) -> dict[str, dict[str, bool]]:
-    """The [search] section in force, or no section if it has the default."""
+    """Return the [search] section in force, or no section if it has the default."""
     for key, value in settings.search.items():
         if key != "cross_check":
             settings.faults.append(f"[search] {key} is not a setting. {suggestion(key, ['cross_check'])}")
@@ -84,6 +90,31 @@ def resolve_search(settings: Settings) -> dict[str, dict[str, bool]]:
     return {}
 
 
+def resolve_random_effects(settings: Settings, has_random: bool) -> dict[str, dict[str, Any]]:
+    """Return the [random_effects] section in force, or no section for a model without random effects."""
+    chosen = dict(RANDOM_EFFECTS_DEFAULTS)
+    for key, value in settings.random_effects.items():
+        place = f"[random_effects] {key}"
+        whole = isinstance(value, Integral) and not isinstance(value, bool)
+        if key not in RANDOM_EFFECTS_DEFAULTS:
+            settings.faults.append(f"{place} is not a setting. {suggestion(key, RANDOM_EFFECTS_DEFAULTS)}")
+        elif key == "check" and not (whole and (value == 0 or LEAST_DRAWS <= value <= MOST_DRAWS)):
+            settings.faults.append(
+                f"{place} = {value!r} must be a number of draws from {LEAST_DRAWS} to {MOST_DRAWS:,}, or 0 for none."
+            )
+        elif key == "seed" and not (whole and 0 <= value < 2**32):
+            settings.faults.append(f"{place} = {value!r} must be a whole number from 0 to {2**32 - 1:,}.")
+        elif isinstance(RANDOM_EFFECTS_DEFAULTS[key], bool) and not isinstance(value, bool):
+            settings.faults.append(f"{place} = {value!r} must be true or false.")
+        else:
+            chosen[key] = int(value) if whole else value
+    if not has_random and any(chosen[key] for key in chosen.keys() - {"seed"}):
+        settings.faults.append(
+            "[random_effects] has no effect: no block is random. Remove it, or set random = true for a block."
+        )
+    return {"random_effects": chosen} if has_random else {}
+
+
 def _parse(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
@@ -92,7 +123,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def undotted(section: Mapping[Any, Any]) -> dict[str, Any]:
-    """TOML reads an unquoted w.kwe = 1 as a table inside a table. Join such names again."""
+    """Return the section with dotted names joined, since TOML reads an unquoted w.kwe = 1 as nested tables."""
     result: dict[str, Any] = {}
     for key, value in section.items():
         if isinstance(value, Mapping) and value:
@@ -103,9 +134,10 @@ def undotted(section: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def place_of(target: str) -> str:
-    """The heading of a parameter's settings."""
+    """Return the heading of a parameter's settings."""
     return f'[parameters."{target}"]' if "[" in target else f"[parameters.{target}]"
 
 
 def is_number(value: Any) -> bool:
+    """Return whether this is a real number, and neither a bool nor NaN."""
     return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)

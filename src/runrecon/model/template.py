@@ -78,8 +78,8 @@ class Template:
     example: str | None = None
 
     def columns_under(self, controls: Mapping[str, Any], declared: Mapping[str, Any] | None = None) -> list[Columns]:
-        """The columns that are read under these settings of the controls, and this [columns] section."""
-        rules = _checked(self.columns(declared or {})) if callable(self.columns) else self.columns
+        """Return the columns that are read under these settings of the controls, and this [columns] section."""
+        rules = _checked_columns(self.columns(declared or {})) if callable(self.columns) else self.columns
         return [rule for rule in rules if rule.when is None or controls.get(rule.when)]
 
     @property
@@ -95,10 +95,10 @@ class Template:
             except TypeError:
                 raise InputError(f"{name} must be a function of ({', '.join(arguments)}).") from None
         if not callable(self.columns):
-            _checked(self.columns)
+            _checked_columns(self.columns)
 
 
-def _checked(columns: Any) -> Sequence[Columns]:
+def _checked_columns(columns: Any) -> Sequence[Columns]:
     if not isinstance(columns, Sequence) or not all(isinstance(item, Columns) for item in columns):
         raise InputError("columns must be a list of runrecon.Columns.")
     return columns

@@ -7,20 +7,25 @@ sees their own entries.
 from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from runrecon.errors import listing, suggestion
 from runrecon.model.settings import Settings, place_of
 from runrecon.model.values import Layout, element_names
 
+MOST_GROUPS_SHOWN = 8
+
+Mask = Bool[np.ndarray, " parameter"]
+
 
 def resolve_ties(
     layout: Layout,
-    targets: Mapping[str, np.ndarray],
-    random: np.ndarray,
-    fields: dict[str, np.ndarray],
+    targets: Mapping[str, Mask],
+    random: Mask,
+    fields: dict[str, Float[np.ndarray, " parameter"]],
     settings: Settings,
-) -> np.ndarray | None:
-    """For each element, the one whose value it takes; None if the settings have no ties.
+) -> Int[np.ndarray, " parameter"] | None:
+    """Return each element's leader, the element whose value it takes; or None if the settings have no ties.
 
     In `fields`, a group gets its leader's start, phase and fixed value, and the bounds that all its members allow.
 
@@ -31,15 +36,18 @@ def resolve_ties(
     stated = {target: chosen for target, chosen in targets.items() if "tie" in settings.parameters[target]}
     if not stated:
         return None
-    names, own = np.array(element_names(layout), object), np.arange(random.size)
+    names = np.array(element_names(layout), object)
+    own = np.arange(random.size)
     links = _links(layout, stated, np.isnan(fields["fixed"]), settings)
     leader = links
-    for _ in range(random.size.bit_length()):
+    for _ in range(random.size.bit_length()):  # Each pass doubles the length of chain that is followed.
         leader = leader[leader]
-    if (circular := links[leader] != leader).any():
+    circular = links[leader] != leader
+    if circular.any():
         settings.faults.append(f"The ties of {listing(names[circular])} go in a circle. Remove one of them.")
         return None
-    if (mixed := random != random[leader]).any():
+    mixed = random != random[leader]
+    if mixed.any():
         i = np.argmax(mixed)
         settings.faults.append(
             f"{names[i]} is tied to {names[leader[i]]}, but only one is random. Make both so, or neither."
@@ -57,17 +65,22 @@ def resolve_ties(
     for values in fields.values():
         values[:] = values[leader]
     if heads.size:
-        groups = [f"{listing(names[(leader == head) & (own != head)], 4)} to {names[head]}" for head in heads[:8]]
-        settings.notices.append(f"Tied: {'; '.join(groups)}{f'; and {heads.size - 8} more' * (heads.size > 8)}.")
+        shown = heads[:MOST_GROUPS_SHOWN]
+        groups = [f"{listing(names[(leader == head) & (own != head)], 4)} to {names[head]}" for head in shown]
+        if heads.size > shown.size:
+            groups.append(f"and {heads.size - shown.size} more")
+        settings.notices.append(f"Tied: {'; '.join(groups)}.")
     return leader
 
 
-def _links(layout: Layout, stated: Mapping[str, np.ndarray], free: np.ndarray, settings: Settings) -> np.ndarray:
-    """The element that each is tied to, which may be tied to another in turn. Fixed elements stay as they are."""
-    axes, links = dict(layout), np.arange(free.size)
+def _links(layout: Layout, stated: Mapping[str, Mask], free: Mask, settings: Settings) -> Int[np.ndarray, " parameter"]:
+    """Return the element that each is tied to, which may be tied to another in turn. Fixed elements are not tied."""
+    axes = dict(layout)
+    links = np.arange(free.size)
     index = {name: i for i, name in enumerate(element_names(layout))}
     for target, chosen in stated.items():
-        other, where = settings.parameters[target]["tie"], np.flatnonzero(chosen & free)
+        other = settings.parameters[target]["tie"]
+        where = np.flatnonzero(chosen & free)
         place = f"{place_of(target)} tie = {str(other).lower() if isinstance(other, bool) else repr(other)}"
         if other is False:
             links[where] = where

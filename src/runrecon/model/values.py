@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from runrecon.errors import InputError, listing, suggestion
 
@@ -18,7 +19,7 @@ Layout = tuple[tuple[str, Axes], ...]  # The blocks of a flat vector, in order.
 
 
 def as_axes(axes: Iterable[Iterable[Any]]) -> Axes:
-    """Hashable labels for each axis, from any lists, ranges or arrays."""
+    """Return hashable labels for each axis, from any lists, ranges or arrays."""
     result = []
     for axis in axes:
         if type(axis) is not tuple and (isinstance(axis, str) or not isinstance(axis, Iterable)):
@@ -42,21 +43,22 @@ def size_of(axes: Axes) -> int:
 
 @lru_cache(maxsize=1024)
 def element_labels(axes: Axes) -> tuple[str, ...]:
-    """Each element's label in row-major order: "" for a scalar, "1976" or "1976,3" otherwise."""
+    """Return each element's label in row-major order: "" for a scalar, and otherwise such as "1976" or "1976,3"."""
     return tuple(",".join(map(str, labels)) for labels in itertools.product(*axes))
 
 
 @lru_cache(maxsize=1024)
 def element_names(layout: Layout) -> tuple[str, ...]:
-    """Each element's full name, such as `log_wesc[w.kwe]`."""
+    """Return each element's full name, such as `log_wesc[w.kwe]`."""
     return tuple(f"{name}[{label}]" if axes else name for name, axes in layout for label in element_labels(axes))
 
 
-def spread(value: Any, axes: Axes, what: str) -> np.ndarray:
-    """A new float64 array over the axes, from a number, an array or a mapping from label to number."""
+def spread(value: Any, axes: Axes, what: str) -> Float[np.ndarray, "*axes"]:
+    """Return a new float64 array over the axes, from a number, an array or a mapping from label to number."""
     if type(value) is not np.ndarray and isinstance(value, Mapping):
         by_label = {str(label): number for label, number in value.items()}
-        if missing := [label for label in element_labels(axes) if label not in by_label]:
+        missing = [label for label in element_labels(axes) if label not in by_label]
+        if missing:
             raise InputError(f"{what} has no value for {listing(missing)}. Give one for every label.")
         value = np.reshape([by_label[label] for label in element_labels(axes)], shape_of(axes))
     result = np.empty(shape_of(axes))
@@ -97,6 +99,7 @@ class Values(eqx.Module):
 
 
 def unflatten(layout: Layout, flat: Any) -> Values:
+    """Return the blocks of a flat vector, NumPy's or JAX's, by name."""
     arrays, offset = [], 0
     for _, axes in layout:
         size = size_of(axes)

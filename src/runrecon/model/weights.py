@@ -14,7 +14,7 @@ from runrecon.tables.columns import matches
 
 
 def observed_rows(data: Any) -> dict[str, list[Label]]:
-    """For each project, the rows in which it has an observation that is in use."""
+    """Return, for each project, the rows in which it has an observation that is in use."""
     result: dict[str, dict[Label, None]] = {}
     for block in find_observations(data):
         used = block.used.reshape(len(block.rows), len(block.projects))
@@ -24,7 +24,7 @@ def observed_rows(data: Any) -> dict[str, list[Label]]:
 
 
 def without(data: Any, left_out: Mapping[str, Sequence[Label]]) -> Any:
-    """The data with the given rows of the given projects left out."""
+    """Return the data with the given rows of the given projects left out."""
 
     def mask(block: Observations) -> Observations:
         if left_out.keys().isdisjoint(block.projects):
@@ -40,7 +40,7 @@ def without(data: Any, left_out: Mapping[str, Sequence[Label]]) -> Any:
 
 
 def resolve_leave_out(data: Any, defaults: Mapping[str, Sequence[Label]], settings: Settings) -> dict[str, list[Label]]:
-    """The rows to leave out, by project. The user's entry for a project replaces the template's."""
+    """Return the rows to leave out, by project. The user's entry for a project replaces the template's."""
     if not defaults and not settings.leave_out:
         return {}
     observed = observed_rows(data)
@@ -67,27 +67,30 @@ def resolve_leave_out(data: Any, defaults: Mapping[str, Sequence[Label]], settin
                 f"It has them in {listing(observed[project], 60) or 'no row'}."
             )
         else:
-            if restored := [row for row in chosen.get(project, ()) if row not in rows]:
+            restored = [row for row in chosen.get(project, ()) if row not in rows]
+            if restored:
                 settings.notices.append(
                     f"The settings put back {project} in {listing(restored)}, which the template leaves out."
                 )
             chosen[project] = [row for row in observed[project] if row in rows]
-    if described := [f"{project} in {listing(rows)}" for project, rows in chosen.items() if rows]:
+    described = [f"{project} in {listing(rows)}" for project, rows in chosen.items() if rows]
+    if described:
         settings.notices.append(f"Left out: {'; '.join(described)}.")
     return chosen
 
 
 def matching(pattern: str, names: Iterable[str]) -> list[str]:
-    """The one name, or those that a pattern such as "w.*" covers."""
+    """Return the names that equal a pattern, or that one such as "w.*" covers."""
     return [name for name in names if matches(pattern, name)]
 
 
 def resolve_weights(data: Any, settings: Settings) -> dict[str, float]:
-    """Each project's weight. One named outright wins over a pattern."""
+    """Return the weight of each project that the settings name. A full name wins over a pattern."""
     projects = list(dict.fromkeys(project for block in find_observations(data) for project in block.projects))
     weights: dict[str, float] = {}
     for pattern, weight in sorted(undotted(settings.weights).items(), key=lambda item: "*" not in item[0]):
-        if not (chosen := matching(pattern, projects)):
+        chosen = matching(pattern, projects)
+        if not chosen:
             settings.unknown(f"[weights] {pattern} is not a project of this model. {suggestion(pattern, projects)}")
         elif not is_number(weight) or not 0 <= weight < math.inf:
             settings.faults.append(f"[weights] {pattern} = {weight!r} must be a number, 0 or more.")
@@ -97,6 +100,8 @@ def resolve_weights(data: Any, settings: Settings) -> dict[str, float]:
 
 
 def reweighted(data: Any, weights: Mapping[str, float]) -> Any:
+    """Return the data with each project's weights multiplied by its weight here."""
+
     def scaled(block: Observations) -> Observations:
         return replaced(block, weights=block.weights * np.array([weights.get(name, 1.0) for name in block.projects]))
 

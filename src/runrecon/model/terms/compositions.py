@@ -4,22 +4,25 @@ A row's probability is split into one for each cell given the cells before it, w
 beta-binomial. A cell that is missing or left out is no category of its row: the others are taken given their total.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from runrecon.errors import InputError, listing
-from runrecon.model.likelihood import Term
+from runrecon.model.likelihood import CellMask, PerCell, Term
 from runrecon.model.observations import Observations
 from runrecon.model.terms.counts import binomial_nll, binomial_tails, pearson
 from runrecon.model.terms.special import log_rising_ratio, normal_score, whole
 
+PROPORTIONS_TOTAL = 1.05  # A row of fractions that sums to no more is taken to be proportions, given by mistake.
 
-def _after(x: Array) -> Array:
-    """The sum of the later cells in each row."""
+
+def _sum_of_later(x: Float[Array, "row category"]) -> Float[Array, "row category"]:
+    """Return, for each cell, the sum of the later cells in its row."""
     return jnp.pad(lax.cumsum(x[:, 1:], axis=1, reverse=True), ((0, 0), (0, 1)))
 
 
@@ -28,7 +31,10 @@ def _share(part: Array, total: Array) -> Array:
 
 
 def _conditional_nll(hits: Array, misses: Array, own: Array, later: Array, concentration: Array | None) -> Array:
-    """`own` and `later` are the proportions expected in this cell and in those after it."""
+    """Return each cell's binomial or beta-binomial negative log probability, given the cells before it.
+
+    `own` and `later` are the proportions expected in this cell and in those after it.
+    """
     nll = binomial_nll(hits, misses, _share(own, own + later), _share(later, own + later))
     if concentration is None:
         return nll
@@ -42,6 +48,9 @@ def _conditional_nll(hits: Array, misses: Array, own: Array, later: Array, conce
 class _Composition(Term):
     proportions: Any
     concentration: Any  # None for a multinomial
+
+    _NAMES: ClassVar[tuple[str, ...]] = ("multinomial", "Dirichlet-multinomial")
+    _DISCRETE: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if not isinstance(self.observed, Observations):
@@ -60,41 +69,44 @@ class _Composition(Term):
     def _counts(self) -> Array:
         return self._members(self.observed.values)
 
-    def _live(self, x: ArrayLike, fill: float) -> Array:
-        """Masks the rows that count for nothing, whose predictions need not be valid."""
+    def _in_used_rows(self, x: ArrayLike, fill: float) -> Array:
+        """Return x with `fill` in the rows that count for nothing, whose predictions need not be valid."""
         return jnp.where(jnp.any(self.weights() != 0, axis=1, keepdims=True), x, fill)
 
     def _expected(self) -> tuple[Array, Array | None]:
-        """The proportions among each row's categories, and their share of the concentration."""
-        own = self._live(self._members(self.proportions), 1.0)
+        """Return the proportions among each row's categories, and their share of the concentration."""
+        own = self._in_used_rows(self._members(self.proportions), 1.0)
         total = own.sum(axis=1, keepdims=True)
         if self.concentration is None:
             return _share(own, total), None
-        everything = self._live(self._everywhere(self.proportions), 1.0).sum(axis=1, keepdims=True)
-        return _share(own, total), self._live(self.concentration, 1.0) * _share(total, everything)
+        everything = self._in_used_rows(self._everywhere(self.proportions), 1.0).sum(axis=1, keepdims=True)
+        return _share(own, total), self._in_used_rows(self.concentration, 1.0) * _share(total, everything)
 
-    def _rules(self) -> dict[str, Array]:
+    def _rules(self) -> dict[str, CellMask]:
         counts = self._counts()
         return {
             "0 or more": counts >= 0,
             "a count, not a proportion (multiply its row by the sample size)": (
-                whole(jnp.abs(counts)) | (jnp.abs(counts).sum(axis=1, keepdims=True) > 1.05)
+                whole(jnp.abs(counts)) | (jnp.abs(counts).sum(axis=1, keepdims=True) > PROPORTIONS_TOTAL)
             ),
         }
 
     def _nll(self) -> Array:
-        counts, (own, concentration) = self._counts(), self._expected()
+        counts = self._counts()
+        own, concentration = self._expected()
         valid = (own >= 0) & (True if concentration is None else concentration > 0)
-        return _conditional_nll(counts, _after(counts), own, _after(own), concentration) + self._spoiled(valid)
+        return _conditional_nll(
+            counts, _sum_of_later(counts), own, _sum_of_later(own), concentration
+        ) + self._nan_unless(valid)
 
     def fitted(self) -> Array:
-        return self._shown()[0]
+        return self._moments()[0]
 
     def spread(self) -> Array:
-        return self._shown()[1]
+        return self._moments()[1]
 
-    def _shown(self) -> tuple[Array, Array]:
-        """The mean and SD. A cell that is left out is shown as it would be with all of its row in use."""
+    def _moments(self) -> tuple[PerCell, PerCell]:
+        """Return the mean and SD. A cell that is left out is shown as it would be with all of its row in use."""
         present = ~jnp.isnan(self.observed.values)
 
         def moments(members: Array) -> Array:
@@ -117,9 +129,10 @@ class _Composition(Term):
         return pearson(self)
 
     def quantile_residuals(self, uniform: ArrayLike) -> Array:
-        """Of the counts rounded. A row's last cell has none, since the others settle it."""
-        hits, (own, concentration) = jnp.round(self._counts()), self._expected()
-        misses, later = _after(hits), _after(own)
+        """Return those of the rounded counts. A row's last cell has none, since the others settle it."""
+        hits = jnp.round(self._counts())
+        own, concentration = self._expected()
+        misses, later = _sum_of_later(hits), _sum_of_later(own)
 
         def probability(k: Array) -> Array:
             return jnp.exp(-_conditional_nll(k, hits + misses - k, own, later, concentration))
@@ -136,9 +149,10 @@ class _Composition(Term):
         return self._used(jnp.where(later > 0, score, jnp.nan), jnp.nan)
 
     def draw(self, key: Array) -> Array:
-        """Each row keeps its total. One that is not whole is rounded for the draw, which is then scaled back."""
+        """Return counts with each row's total. One that is not whole is rounded for the draw, then scaled back."""
         first, second = jax.random.split(key)
-        size, (own, concentration) = self._counts().sum(axis=1), self._expected()
+        size = self._counts().sum(axis=1)
+        own, concentration = self._expected()
         if concentration is not None:
             logs = jax.random.loggamma(first, jnp.where(own > 0, concentration * own, 1.0))
             own = jax.nn.softmax(jnp.where(own > 0, logs, -jnp.inf), axis=1)
@@ -147,7 +161,7 @@ class _Composition(Term):
             hits = jax.random.binomial(column[0], left, column[1])
             return left - hits, hits
 
-        chances = jnp.minimum(_share(own, own + _after(own)), 1.0).T  # Rounding can take the last past 1.
+        chances = jnp.minimum(_share(own, own + _sum_of_later(own)), 1.0).T  # Rounding can take the last past 1.
         counts = lax.scan(take, jnp.round(size), (jax.random.split(second, len(chances)), chances))[1]
         return (counts * _share(size, jnp.round(size))).T
 

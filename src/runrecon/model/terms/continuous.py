@@ -1,6 +1,6 @@
 """Gamma, beta and Student t terms. Each adds the full negative log density."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import betainc, gammainc, gammaincc, gammaln
 from jax.typing import ArrayLike
 
-from runrecon.model.likelihood import Subject, Term, term_of
+from runrecon.model.likelihood import CellMask, PerCell, Subject, Term, term_of
 from runrecon.model.terms.special import LOG_ROOT_2PI, log_rising_ratio, normal_score
 
 _SMALLEST = 1e-300  # A draw that underflowed to zero would be outside the support.
@@ -27,16 +27,19 @@ class _Continuous(Term):
 class _Gamma(_Continuous):
     shape: Any
 
-    def _rules(self) -> dict[str, Array]:
+    _NAMES: ClassVar[tuple[str, ...]] = ("gamma",)
+
+    def _rules(self) -> dict[str, CellMask]:
         return {"above 0": self.observed.values > 0}
 
-    def _parts(self) -> tuple[Array, Array, Array]:
+    def _parts(self) -> tuple[PerCell, PerCell, PerCell]:
+        """Return the observations, mean and shape, with harmless values in the cells not in use."""
         return self._used(self.observed.values, 1.0), self._used(self.mean, 1.0), self._used(self.shape, 1.0)
 
     def _nll(self) -> Array:
         y, mean, shape = self._parts()
         x = shape * y / mean
-        return x - shape * jnp.log(x) + gammaln(shape) + jnp.log(y) + self._spoiled((mean > 0) & (shape > 0))
+        return x - shape * jnp.log(x) + gammaln(shape) + jnp.log(y) + self._nan_unless((mean > 0) & (shape > 0))
 
     def spread(self) -> Array:
         return self.fitted() / jnp.sqrt(self.shape)
@@ -56,17 +59,20 @@ class _Gamma(_Continuous):
 class _Beta(_Continuous):
     precision: Any
 
-    def _rules(self) -> dict[str, Array]:
+    _NAMES: ClassVar[tuple[str, ...]] = ("beta",)
+
+    def _rules(self) -> dict[str, CellMask]:
         return {"above 0 and below 1": (self.observed.values > 0) & (self.observed.values < 1)}
 
-    def _parts(self) -> tuple[Array, Array, Array]:
+    def _parts(self) -> tuple[PerCell, PerCell, PerCell]:
+        """Return the observations and the two shapes, with harmless values in the cells not in use."""
         mean, precision = self._used(self.mean, 0.5), self._used(self.precision, 2.0)
         return self._used(self.observed.values, 0.5), mean * precision, (1 - mean) * precision
 
     def _nll(self) -> Array:
         y, a, b = self._parts()
         scale = gammaln(a) + gammaln(b) - gammaln(a + b)
-        return scale - (a - 1) * jnp.log(y) - (b - 1) * jnp.log1p(-y) + self._spoiled((a > 0) & (b > 0))
+        return scale - (a - 1) * jnp.log(y) - (b - 1) * jnp.log1p(-y) + self._nan_unless((a > 0) & (b > 0))
 
     def spread(self) -> Array:
         return jnp.sqrt(self.fitted() * (1 - self.mean) / (1 + self.precision))
@@ -86,17 +92,20 @@ class _StudentT(_Continuous):
     scale: Any
     df: Any
 
-    def _parts(self) -> tuple[Array, Array, Array]:
+    _NAMES: ClassVar[tuple[str, ...]] = ("Student t",)
+
+    def _parts(self) -> tuple[PerCell, PerCell, PerCell]:
+        """Return the standardized errors, scale and degrees of freedom, with harmless values in cells not in use."""
         scale = self._used(self.scale, 1.0)
         return self._used(self.observed.values - self.mean, 0.0) / scale, scale, self._used(self.df, 1.0)
 
     def _nll(self) -> Array:
         z, scale, df = self._parts()
         constant = LOG_ROOT_2PI + jnp.log(scale) - log_rising_ratio(df / 2, jnp.array(0.5))
-        return constant + (df + 1) / 2 * jnp.log1p(z**2 / df) + self._spoiled((scale > 0) & (df > 0))
+        return constant + (df + 1) / 2 * jnp.log1p(z**2 / df) + self._nan_unless((scale > 0) & (df > 0))
 
     def spread(self) -> Array:
-        """The scale, since the SD may be infinite."""
+        """Return the scale, since the SD may be infinite."""
         return self._everywhere(self.scale)
 
     def distribution(self) -> str:

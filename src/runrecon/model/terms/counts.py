@@ -1,7 +1,7 @@
 """Terms for counts. Each adds the full negative log probability."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +9,25 @@ from jax import Array
 from jax.scipy.special import betainc, gammainc, gammaincc, gammaln
 from jax.typing import ArrayLike
 
-from runrecon.model.likelihood import Term
+from runrecon.model.likelihood import CellMask, PerCell, Term
 from runrecon.model.observations import Observations
 from runrecon.model.terms.special import log_rising_ratio, normal_score, times_log, whole
 
 
-def pearson(term: Term) -> Array:
-    """(observed - fitted) / SD, and zero for a certain outcome that came about."""
+def pearson(term: Term) -> PerCell:
+    """Return the Pearson residuals, (observed - fitted) / SD. A certain outcome that came about has zero."""
     error, sd = term.observed.values - term.fitted(), term.spread()
     return error / jnp.where((sd == 0) & (error == 0), 1.0, sd)
 
 
 def binomial_nll(hits: Array, misses: Array, hit: Array, miss: Array) -> Array:
-    """`hit` and `miss` are the probabilities."""
+    """Return the binomial's negative log probability. `hit` and `miss` are the probabilities of the two outcomes."""
     ways = gammaln(hits + misses + 1) - gammaln(hits + 1) - gammaln(misses + 1)
     return -ways - times_log(hits, hit) - times_log(misses, miss)
 
 
 def binomial_tails(hits: Array, misses: Array, hit: Array, miss: Array) -> tuple[Array, Array]:
-    """The probabilities of fewer hits, and of more."""
+    """Return the probabilities of fewer hits, and of more."""
     return (
         jnp.where(hits > 0, betainc(misses + 1, jnp.where(hits > 0, hits, 1.0), miss), 0.0),
         jnp.where(misses > 0, betainc(hits + 1, jnp.where(misses > 0, misses, 1.0), hit), 0.0),
@@ -35,9 +35,11 @@ def binomial_tails(hits: Array, misses: Array, hit: Array, miss: Array) -> tuple
 
 
 class _Count(Term):
+    _DISCRETE: ClassVar[bool] = True
+
     @abstractmethod
     def _tails(self, count: Array) -> tuple[Array, Array]:
-        """The probabilities of a smaller count, which is not used at zero, and of a larger one."""
+        """Return the probabilities of a smaller count, which is not used at zero, and of a larger one."""
 
     def residuals(self) -> Array:
         return pearson(self)
@@ -52,12 +54,14 @@ class _Count(Term):
 class _Poisson(_Count):
     mean: Any
 
-    def _rules(self) -> dict[str, Array]:
+    _NAMES: ClassVar[tuple[str, ...]] = ("Poisson",)
+
+    def _rules(self) -> dict[str, CellMask]:
         return {"a whole number, 0 or more": whole(self.observed.values)}
 
     def _nll(self) -> Array:
         count, mean = self._used(self.observed.values, 0.0), self._used(self.mean, 1.0)
-        return mean - times_log(count, mean) + gammaln(count + 1) + self._spoiled(mean >= 0)
+        return mean - times_log(count, mean) + gammaln(count + 1) + self._nan_unless(mean >= 0)
 
     def fitted(self) -> Array:
         return self._everywhere(self.mean)
@@ -84,17 +88,20 @@ class _Binomial(_Count):
     trials: Any
     probability: Any
 
-    def _rules(self) -> dict[str, Array]:
+    _NAMES: ClassVar[tuple[str, ...]] = ("binomial",)
+
+    def _rules(self) -> dict[str, CellMask]:
         count = self.observed.values
         return {"a whole number from 0 to its trials, which are whole too": whole(count) & whole(self.trials - count)}
 
     def _parts(self) -> tuple[Array, Array, Array, Array]:
+        """Return the hits, the misses and the probability of each, with harmless values in the cells not in use."""
         hits, hit = self._used(self.observed.values, 0.0), self._used(self.probability, 0.5)
         return hits, self._used(self.trials, 0.0) - hits, hit, 1 - hit
 
     def _nll(self) -> Array:
         hits, misses, hit, miss = self._parts()
-        return binomial_nll(hits, misses, hit, miss) + self._spoiled((hit >= 0) & (miss >= 0))
+        return binomial_nll(hits, misses, hit, miss) + self._nan_unless((hit >= 0) & (miss >= 0))
 
     def fitted(self) -> Array:
         return self._everywhere(self.trials * self.probability)
@@ -117,7 +124,9 @@ class _NegativeBinomial(_Count):
     mean: Any
     size: Any
 
-    def _rules(self) -> dict[str, Array]:
+    _NAMES: ClassVar[tuple[str, ...]] = ("negative binomial",)
+
+    def _rules(self) -> dict[str, CellMask]:
         return {"0 or more": self.observed.values >= 0}  # Expanded counts are seldom whole.
 
     def _nll(self) -> Array:
@@ -128,7 +137,7 @@ class _NegativeBinomial(_Count):
             - log_rising_ratio(size, count)
             - times_log(count, mean)
             + (size + count) * jnp.log1p(mean / size)
-            + self._spoiled((mean >= 0) & (size > 0))
+            + self._nan_unless((mean >= 0) & (size > 0))
         )
 
     def fitted(self) -> Array:

@@ -1,15 +1,17 @@
 """Normal and lognormal terms. Of observations they leave constants out, as ADMB templates do."""
 
-from typing import Any
+import math
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from runrecon.errors import InputError
-from runrecon.model.likelihood import Subject, Term, term_of
+from runrecon.model.likelihood import CellMask, PerCell, Subject, Term, term_of
 from runrecon.model.observations import Observations
 from runrecon.model.terms.special import LOG_ROOT_2PI
 
@@ -21,14 +23,35 @@ class _Gaussian(Term):
     log_sd: bool = eqx.field(static=True)
     full: bool = eqx.field(static=True, default=False)  # With every constant
 
-    def _rules(self) -> dict[str, Array]:
+    _NAMES: ClassVar[tuple[str, ...]] = (
+        "normal", "normal, known SD", "lognormal", "lognormal, known SD", "lognormal, concentrated",
+    )  # fmt: skip
+
+    @classmethod
+    def _omitted_constants(
+        cls, name: str, observed: np.ndarray, sd: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray | float:
+        family, _, variant = name.partition(", ")
+        constants = LOG_ROOT_2PI + (np.log(observed) if family == "lognormal" else 0.0)
+        if variant == "known SD":
+            return constants + np.log(sd)
+        if variant == "concentrated":
+            return constants + (1 - math.log(weights.sum())) / 2
+        return constants
+
+    @classmethod
+    def _concentrated_parameters(cls, name: str) -> int:
+        return 1 if name.endswith("concentrated") else 0
+
+    def _rules(self) -> dict[str, CellMask]:
         return {"above 0": self.observed.values > 0} if self.logged else {}
 
-    def _error(self) -> Array:
+    def _error(self) -> PerCell:
         observed = self._used(self.observed.values, 1.0)
         return self._used((jnp.log(observed) if self.logged else observed) - self.mean, 0.0)
 
     def _squares(self) -> Array:
+        """Return the weighted sum of squared errors, or 1 if no observation is in use."""
         return jnp.where(jnp.any(self.weights() != 0), jnp.sum(self.weights() * self._error() ** 2), 1.0)
 
     def _sd(self) -> Array:
@@ -52,8 +75,10 @@ class _Gaussian(Term):
         return self._everywhere(self._sd())
 
     def distribution(self) -> str:
-        variant = ", concentrated" if self.sd is None else "" if self.log_sd else ", known SD"
-        return ("lognormal" if self.logged else "normal") + variant
+        family = "lognormal" if self.logged else "normal"
+        if self.sd is None:
+            return f"{family}, concentrated"
+        return family if self.log_sd else f"{family}, known SD"
 
     def residuals(self) -> Array:
         observed = jnp.log(self.observed.values) if self.logged else self.observed.values

@@ -1,4 +1,4 @@
-"""The same terms at less cost, for those whose cells are independent of each other."""
+"""Cheaper forms of the terms whose cells are independent: over only the cells in use, and differentiated by cell."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,69 +16,75 @@ from runrecon.model.terms.counts import _Count
 from runrecon.model.terms.gaussian import _Gaussian
 
 
-def is_costly(term: Any) -> bool:
-    """Its cells are independent, and each takes logs or gamma functions of the parameters."""
+def is_costly(term: object) -> bool:
+    """Return whether a term's cells are independent, and each takes logs or gamma functions of the parameters."""
     return isinstance(term, _Count | _Continuous)
 
 
-def can_pack(term: Any) -> bool:
+def can_pack(term: object) -> bool:
+    """Return whether `packed` applies to a term."""
     return is_costly(term) or isinstance(term, _Gaussian)
 
 
-def is_concentrated(term: Any) -> bool:
+def is_concentrated(term: object) -> bool:
     return isinstance(term, _Gaussian) and term.sd is None
 
 
-def _with(term: Any, **fields: Any) -> Any:
+def _replaced(term: Any, **fields: Any) -> Any:
+    """Return a copy of a module with these fields replaced, without equinox's checks."""
     result = object.__new__(type(term))
     vars(result).update(vars(term), **fields)
     return result
 
 
 def packed(term: Term, take: Callable[[Array], Array], kept: Array) -> Term:
-    """The term over the cells that `take` picks from all of them in a row. Those not `kept` only fill up."""
+    """Return the term over the cells that `take` picks from its flattened cells. Those not `kept` are padding."""
 
     def pack(field: Any) -> Array:
         cells = take(jnp.broadcast_to(field, term.observed.values.shape).astype(float).ravel())
         return lax.optimization_barrier(cells)  # A loop that looks cells up is not vectorized.
 
-    observed = _with(unlabelled(pack(term.observed.values)), weights=pack(term.weights()) * kept)
+    observed = _replaced(unlabelled(pack(term.observed.values)), weights=pack(term.weights()) * kept)
     fields = {
         name: pack(field) if jnp.size(field) > 1 else jnp.reshape(field, ())
         for name, field in vars(term).items()
         if hasattr(field, "shape") and name != "weight"
     }
-    return _with(term, observed=observed, weight=1.0, **fields)
+    return _replaced(term, observed=observed, weight=1.0, **fields)
 
 
 def with_own_sd(term: Any, log_factor: Array | float) -> Term:
-    """A concentrated term with its SD at this factor from the estimate, so that no cell depends on another."""
+    """Return a concentrated term with its SD fixed at this factor from the estimate, so its cells are independent."""
     sd = jnp.where(jnp.any(term.weights() != 0), lax.stop_gradient(term._sd()), 1.0)
-    return _with(term, sd=sd * jnp.exp(log_factor))
+    return _replaced(term, sd=sd * jnp.exp(log_factor))
 
 
 def cells_of(term: Any) -> Array:
-    """The shares of the objective. A costly term's derivatives are taken once, however many directions need them."""
+    """Return each cell's share of the objective. A costly term's derivatives are taken once for all directions."""
     if not is_costly(term):
         return term.nll() if hasattr(term, "nll") else term
     leaves, structure = jax.tree.flatten(term)
     fields = (jnp.asarray(leaf, float) for leaf in leaves)
-    return _by_cell(lambda *fields: jax.tree.unflatten(structure, fields).nll())(term.weights() != 0, *fields)
+    return _with_cellwise_jvp(lambda *fields: jax.tree.unflatten(structure, fields).nll())(term.weights() != 0, *fields)
 
 
-def _by_cell(function: Callable[..., Array]) -> Callable[..., Array]:
+def _with_cellwise_jvp(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Return an elementwise function, taking a mask first, whose JVP multiplies by its partial derivatives."""
+
     @jax.custom_jvp
     def masked(used: Array, *fields: Array) -> Array:
         # Without the barrier, XLA would compute these again for every direction.
         return lax.optimization_barrier(function(*fields))
 
     def partial_derivative(i: int, *fields: Array) -> Array:
-        along = lambda field: function(*fields[:i], field, *fields[i + 1 :])  # noqa: E731
+        def along(field: Array) -> Array:
+            return function(*fields[:i], field, *fields[i + 1 :])
+
         return jax.jvp(along, (fields[i],), (jnp.ones_like(fields[i]),))[1]
 
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         shares = [
-            _by_cell(partial(partial_derivative, i))(*primals) * jnp.where(primals[0], tangent, 0.0)
+            _with_cellwise_jvp(partial(partial_derivative, i))(*primals) * jnp.where(primals[0], tangent, 0.0)
             for i, tangent in enumerate(tangents[1:])
             if not isinstance(tangent, SymbolicZero)
         ]

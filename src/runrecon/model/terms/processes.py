@@ -4,7 +4,7 @@ A cell's density, fitted value and residual are given the earlier cells of its s
 """
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from runrecon.errors import InputError
-from runrecon.model.likelihood import Subject, Term, term_of
+from runrecon.model.likelihood import CellMask, PerCell, Subject, Term, term_of
 from runrecon.model.observations import Observations
 from runrecon.model.terms.special import LOG_ROOT_2PI
 
@@ -22,9 +22,14 @@ def _lagged(x: Array) -> Array:
     return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]])
 
 
-def _recurrence(factor: Array, added: Array) -> Array:
-    """x[t] = factor[t] x[t - 1] + added[t], from zero."""
-    return lax.scan(lambda x, step: (step[0] * x + step[1],) * 2, jnp.zeros(added.shape[1:]), (factor, added))[1]
+def _recurrence(factor: PerCell, added: PerCell) -> PerCell:
+    """Return x, where x[t] = factor[t] x[t - 1] + added[t], from zero."""
+
+    def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = row[0] * previous + row[1]
+        return x, x
+
+    return lax.scan(step, jnp.zeros(added.shape[1:]), (factor, added))[1]
 
 
 class _Series(Term):
@@ -38,11 +43,11 @@ class _Series(Term):
             raise InputError("A series needs a row for each step of time, but was given a single number.")
 
     @abstractmethod
-    def _steps(self) -> tuple[Array, Array, Array, Array]:
-        """The level, factor, shift and variance of each cell. The variance is NaN if an argument is not valid."""
+    def _steps(self) -> tuple[PerCell, PerCell, PerCell, PerCell]:
+        """Return the level, factor, shift and variance of each cell. The variance is NaN for invalid arguments."""
 
-    def _predicted(self, masked: bool = False) -> tuple[Array, Array]:
-        """The mean and variance of each cell, given the earlier ones."""
+    def _predicted(self, masked: bool = False) -> tuple[PerCell, PerCell]:
+        """Return the mean and variance of each cell, given the earlier ones."""
         level, factor, shift, variance = self._steps()
         if not self.gaps:
             return level + factor * _lagged(self.observed.values - level) + shift, variance
@@ -83,7 +88,9 @@ class _Ar1(_Series):
     mean: Any
     rho: Any
 
-    def _steps(self) -> tuple[Array, Array, Array, Array]:
+    _NAMES: ClassVar[tuple[str, ...]] = ("AR(1)",)
+
+    def _steps(self) -> tuple[PerCell, PerCell, PerCell, PerCell]:
         rho = self._everywhere(jnp.asarray(self.rho, float))
         valid = jnp.abs(rho) < 1
         rho = jnp.where(valid, rho, 0.0)
@@ -102,8 +109,10 @@ class _Ar1(_Series):
 class _RandomWalk(_Series):
     drift: Any
 
-    def _first(self) -> Array:
-        """The cell that each walk starts from, and any before it."""
+    _NAMES: ClassVar[tuple[str, ...]] = ("random walk",)
+
+    def _first(self) -> CellMask:
+        """Return the mask of the cell that each walk starts from, and of any before it."""
         if self.gaps:
             return _lagged(jnp.cumsum(self.observed.used, axis=0)) == 0
         return ~_lagged(jnp.ones(self.observed.values.shape, bool))
@@ -111,7 +120,7 @@ class _RandomWalk(_Series):
     def weights(self) -> Array:
         return jnp.where(self._first(), 0.0, super().weights())
 
-    def _steps(self) -> tuple[Array, Array, Array, Array]:
+    def _steps(self) -> tuple[PerCell, PerCell, PerCell, PerCell]:
         first = self._first()
         shift, variance = jnp.where(first, 0.0, self.drift), jnp.where(first, 1.0, self._variance())
         return jnp.zeros(first.shape), jnp.ones(first.shape), shift, variance

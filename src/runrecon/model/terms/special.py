@@ -10,24 +10,27 @@ from jax.typing import ArrayLike
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
+WHOLE_TOLERANCE = 1e-7
+
+
 def times_log(count: Array, x: Array) -> Array:
-    """count log(x), which is zero, with finite derivatives, where both are."""
+    """Return count log(x). Where both are zero it is zero, with finite derivatives."""
     return count * jnp.log(jnp.where((count > 0) | (x > 0), x, 1.0))
 
 
 def whole(x: ArrayLike) -> Array:
-    """Whether each is 0, 1, 2 and so on, but for rounding."""
-    return jnp.greater_equal(x, 0) & (jnp.abs(x - jnp.round(x)) <= 1e-7)
+    """Return the mask of the elements that are 0, 1, 2 and so on, but for rounding."""
+    return jnp.greater_equal(x, 0) & (jnp.abs(x - jnp.round(x)) <= WHOLE_TOLERANCE)
 
 
 def normal_score(below: Array, above: Array, at: ArrayLike = 0.0, uniform: ArrayLike = 0.0) -> Array:
-    """The normal quantile of P(Y < y) + uniform P(Y = y), from whichever tail is the smaller and so the more exact."""
+    """Return the normal quantile of P(Y < y) + uniform P(Y = y), from the smaller tail, which is the more exact."""
     lower, upper = below + uniform * at, above + (1 - uniform) * at
     return jnp.where(lower < upper, 1, -1) * ndtri(jnp.minimum(lower, upper))
 
 
 def log_rising_ratio(size: Array, count: Array) -> Array:
-    """lgamma(size + count) - lgamma(size) - count log(size), without the cancellation at a large size.
+    """Return lgamma(size + count) - lgamma(size) - count log(size), without the cancellation at a large size.
 
     The recurrence of the gamma function moves the argument past 8, where Stirling's series holds to 1e-13.
     """
