@@ -11,11 +11,11 @@ import numpy as np
 from runrecon.errors import InputError, refuse
 from runrecon.model.controls import Control, resolve_controls
 from runrecon.model.inputs import Inputs
-from runrecon.model.loading import blaming
+from runrecon.model.loading import errors_located_in
 from runrecon.model.observations import Table, find_observations
 from runrecon.model.parameters import Parameter, resolve_parameters, with_fields
 from runrecon.model.problem import Problem, changed
-from runrecon.model.recording.marking import recordings
+from runrecon.model.recording.decorator import recordings
 from runrecon.model.settings import FORMAT, Settings, resolve_random_effects, resolve_search
 from runrecon.model.values import Values
 from runrecon.model.weights import resolve_leave_out, resolve_weights, reweighted, without
@@ -55,7 +55,7 @@ def _assemble(inputs: Inputs, table: Table, settings: Settings) -> Assembly:
     template = inputs.model.template
     given = table if inputs.values is None else inputs.values
     try:
-        with blaming(inputs.model.path), jax.enable_x64(True):
+        with errors_located_in(inputs.model.path), jax.enable_x64(True):
             controls, controls_in_force = resolve_controls(
                 _declared(template.controls(given), Control), settings, inputs.controls
             )
@@ -107,7 +107,7 @@ def with_observations(assembly: Assembly, data: Any) -> Problem:
     """Return the problem with other observations in use. Its starts and bounds are derived again."""
     problem = assembly.problem
     settings = replace(assembly.inputs.settings, notices=[], faults=[])
-    with blaming(assembly.inputs.model.path):
+    with errors_located_in(assembly.inputs.model.path):
         space = resolve_parameters(declared_parameters(assembly.inputs, data, problem.controls), settings)
     refuse(settings.source, settings.faults)
     recorded = recordings(assembly.inputs.model, data, problem.controls, space)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from runrecon.errors import InputError, refuse
-from runrecon.model.loading import Model, blaming
+from runrecon.model.loading import Model, errors_located_in
 from runrecon.model.observations import Table
 from runrecon.model.settings import Settings
 from runrecon.model.values import Label
@@ -85,11 +85,11 @@ def drafted(model: Model, data: TableSource) -> Mapping[str, Any]:
 @contextmanager
 def _errors_about_inputs(model: Model) -> Iterator[None]:
     """Within the block, a template's InputError is about the user's files, and so names no line of the template."""
-    with blaming(model.path):
+    with errors_located_in(model.path):
         try:
             yield
         except InputError as error:
-            error.blameless = True
+            error.about_input = True
             raise
 
 
@@ -102,7 +102,7 @@ def _columns(model: Model, settings: Settings, declared: Mapping[str, Any]) -> l
         with _errors_about_inputs(model):
             return model.template.columns_under(settings.controls, declared)
     except InputError as error:
-        if error.blameless:
+        if error.about_input:
             refuse(settings.source, [f"[columns] {fault}" for fault in str(error).splitlines()])
         raise
 

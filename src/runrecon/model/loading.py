@@ -72,7 +72,7 @@ class Model:
 
 
 def load_model(model: ModelSource) -> Model:
-    """A bundled template by name, a template file by path, or a `Template` as it is."""
+    """Return a model, given a bundled template's name, a template file's path or a `Template`."""
     global loads
     loads += 1
     start_backend()  # From here on, the template's functions may compute in JAX.
@@ -99,7 +99,7 @@ def load_script(name: str, script: Script) -> Model:
 
 
 def example_data(model: ModelSource) -> pd.DataFrame:
-    """The data that a model is fitted to by default, to look at or to change."""
+    """Return the data that a model is fitted to by default, to look at or to change."""
     loaded = load_model(model)
     path = loaded.example()
     if not loaded.template.columns:
@@ -111,9 +111,12 @@ def example_data(model: ModelSource) -> pd.DataFrame:
 
 
 def read_script(path: Path) -> Script:
-    content, path = read_bytes(path, "template"), path.resolve()
-    found = _helpers[str(path)] = dict[str, tuple[Path, bytes]]()
-    with blaming(path):
+    """Return a template's file with the helper files that it imports, read but not run."""
+    content = read_bytes(path, "template")
+    path = path.resolve()
+    found: dict[str, tuple[Path, bytes]] = {}
+    _helpers[str(path)] = found
+    with errors_located_in(path):
         find_helpers(path, content, found)
     return Script(path, content, found)
 
@@ -126,8 +129,9 @@ def run_script(script: Script) -> ModuleType:
     """
     global loads
     loads += 1
-    name, _helpers[str(script.path)] = script.name, dict(script.helpers)
-    with RUNNING, blaming(script.path):
+    name = script.name
+    _helpers[str(script.path)] = dict(script.helpers)
+    with RUNNING, errors_located_in(script.path):
         modules = _modules_by_script.get(name)
         shared = modules is not None and len(modules) <= len(script.helpers)  # A helper was the user's own module.
         if modules is None or shared or not script.repeatable:
@@ -140,12 +144,13 @@ def run_script(script: Script) -> ModuleType:
 
 
 def _alike(*modules: ModuleType) -> bool:
+    """Return whether two runs of a file are known to have made the same template."""
     first, second = (ClosureDigest(vars(module).get("template", module)) for module in modules)
     return first.complete and second.complete and first.digest == second.digest and hasattr(modules[0], "template")
 
 
 @contextmanager
-def blaming(path: str | Path | None) -> Iterator[None]:
+def errors_located_in(path: str | Path | None) -> Iterator[None]:
     """Turn an exception that passed through the file, or a helper of it, into an InputError that names the line."""
     try:
         yield
@@ -155,13 +160,19 @@ def blaming(path: str | Path | None) -> Iterator[None]:
         if isinstance(error, SyntaxError):
             places.append((error.filename or "", error.lineno or 1))
         places = [place for place in places if place[0] in files]
-        if not places or getattr(error, "blameless", False):
+        if not places or getattr(error, "about_input", False) or getattr(error, "blameless", False):
             raise
         raise InputError("{}, line {}: {}".format(*places[-1], _explain(error))) from error
 
 
+blaming = errors_located_in  # The old name
+
+
 def place_of(frame: FrameType, line: int) -> tuple[str, int]:
-    """A script that was translated from another file has in `__lines__` the line there for each of its own."""
+    """Return the file and line to show for a line of a frame.
+
+    A script that was translated from another file has in `__lines__` the line there for each of its own.
+    """
     lines = frame.f_globals.get("__lines__", ())
     return frame.f_code.co_filename, lines[line - 1] if line and line <= len(lines) else line
 

@@ -15,7 +15,7 @@ from runrecon.model.likelihood import AnyTerm
 from runrecon.model.parameters import Space
 from runrecon.model.priors import prior_terms
 from runrecon.model.quantities import Quantity, flattened
-from runrecon.model.recording.marking import in_force
+from runrecon.model.recording.decorator import in_force
 from runrecon.model.recording.recorder import Recording
 from runrecon.model.template import Template
 from runrecon.model.values import Values, unflatten

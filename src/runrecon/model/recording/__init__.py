@@ -8,7 +8,7 @@ nodes made at one place in the source are then vectorized into one array operati
 refused with its line.
 
 Entry points:
-    marking              The `loops` decorator, and the cache of recordings.
+    decorator            The `loops` decorator, and the cache of recordings.
     recorder             One run on symbols, from the arguments to a `Recording`.
     phases               `active`, `current_phase` and `last_phase`.
 

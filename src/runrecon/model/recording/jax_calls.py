@@ -130,7 +130,7 @@ class DeferredTerm(eqx.Module):
     arguments: tuple[Any, ...]
     options: dict[str, Any]
 
-    def made(self) -> Any:
+    def evaluate(self) -> Any:
         """Return the term. By now the arguments must be JAX arrays."""
         return self.make(*self.arguments, **self.options)
 
@@ -145,7 +145,7 @@ class DeferredTerm(eqx.Module):
 
 
 def _call_term_method(term: DeferredTerm, name: str) -> Any:
-    return getattr(term.made(), name)()
+    return getattr(term.evaluate(), name)()
 
 
 def makes_a_term(function: Any) -> bool:
@@ -170,7 +170,7 @@ def defer_term(make: Callable[..., Any], /, *arguments: Any, **options: Any) -> 
     shapes = {i: jax.ShapeDtypeStruct(leaf.shape, float) for i, leaf in enumerate(leaves) if is_recorded(leaf)}
 
     def make_from(arrays: dict[int, Array]) -> Any:
-        return jax.tree.unflatten(structure, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]).made()
+        return jax.tree.unflatten(structure, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]).evaluate()
 
     with using(Tape(recording=False)):
         jax.eval_shape(make_from, shapes)

@@ -1,5 +1,0 @@
-"""Moved to `jax_calls`."""
-
-from runrecon.model.recording.jax_calls import DeferredTerm
-
-Stated = DeferredTerm
