@@ -104,8 +104,8 @@ def flat_objective(problem: Problem, x: Float[Array, " parameter"]) -> Float[Arr
     return problem.objective(problem.unflatten(x))
 
 
-def flat_report(problem: Problem, x: Array) -> Array:
-    """Every element of every reported quantity, in the template's order."""
+def flat_report(problem: Problem, x: Float[Array, " parameter"]) -> Float[Array, " reported"]:
+    """Return every element of every reported quantity, in the template's order."""
     return flattened(problem.report(problem.unflatten(x)).values())
 
 

@@ -1,6 +1,5 @@
 """Akaike's information criterion, from a fit's tables. It adds back the constants that the objective leaves out."""
 
-import math
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -10,42 +9,34 @@ from runrecon.errors import listing
 from runrecon.fitting.outcome import LAPLACE
 from runrecon.fitting.summary import count_estimated
 from runrecon.model.parameters import Space
-from runrecon.model.terms.special import LOG_ROOT_2PI
+from runrecon.model.terms.by_name import TERM_CLASSES
 from runrecon.model.values import unflatten
 
-COUNTS = ("Poisson", "binomial", "negative binomial", "multinomial", "Dirichlet-multinomial")
-_IN_FULL = (
-    *COUNTS,
-    *("gamma", "beta", "Student t", "AR(1)", "random walk", "multivariate normal", "multivariate lognormal"),
-)
-_SHORTENED = ("normal", "normal, known SD", "lognormal", "lognormal, known SD", "lognormal, concentrated")
+COUNTS = tuple(name for name, kind in TERM_CLASSES.items() if kind._DISCRETE)
 
 
 def is_known(cells: pd.DataFrame) -> pd.Series:
-    """Whether each observation's constants are known. Those of a template's own kind of term are not."""
-    return cells["distribution"].isin([*_IN_FULL, *_SHORTENED])
+    """Return whether each observation's constants are known. Those of a template's own kind of term are not."""
+    return cells["distribution"].isin(list(TERM_CLASSES))
 
 
 def _left_out(cells: pd.DataFrame) -> float:
-    """The constants of one component."""
-    name, weights = cells["distribution"].iloc[0], cells["weight"]
-    if name not in _SHORTENED:
+    """Return the weighted sum of the constants that one component leaves out of the objective."""
+    name = cells["distribution"].iloc[0]
+    if name not in TERM_CLASSES:
         return 0.0
-    each = LOG_ROOT_2PI + (np.log(cells["observed"]) if name.startswith("lognormal") else 0.0)
-    if name.endswith("known SD"):
-        each += np.log(cells["sd"])
-    if name.endswith("concentrated"):
-        each += (1 - math.log(weights.sum())) / 2
-    return float((weights * each).sum())
+    observed, sd, weights = (cells[column].to_numpy(float) for column in ("observed", "sd", "weight"))
+    return float((cells["weight"] * TERM_CLASSES[name]._omitted_constants(name, observed, sd, weights)).sum())
 
 
 def count_parameters(parameters: pd.DataFrame, cells: pd.DataFrame) -> int:
-    """Those estimated, with each SD that is concentrated out. A tied group counts once, and random effects never."""
-    return count_estimated(parameters) + cells["component"][cells["distribution"] == _SHORTENED[-1]].nunique()
+    """Return the number estimated, with each concentrated SD. A tied group counts once, and random effects never."""
+    names = cells[is_known(cells)].drop_duplicates("component")["distribution"]
+    return count_estimated(parameters) + sum(TERM_CLASSES[name]._concentrated_parameters(name) for name in names)
 
 
 def aic(objective: float, parameters: pd.DataFrame, cells: pd.DataFrame) -> float:
-    """`cells` are the rows of `residuals` that are fitted."""
+    """Return the AIC. `cells` are the rows of `residuals` that are fitted."""
     constants = sum(_left_out(some) for _, some in cells.groupby("component", sort=False))
     return 2 * (objective + constants) + 2 * count_parameters(parameters, cells)
 
