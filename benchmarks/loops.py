@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import runrecon as rr
-from runrecon.jaxtools.xla_options import for_kernel
+from runrecon.jaxtools.xla_options import for_kernel, start_backend
 
 AGES = 15
 M = 0.2
@@ -82,6 +82,7 @@ def measure(model, years, feedback):
 
 
 def main():
+    start_backend()
     jax.config.update("jax_enable_x64", True)
     for model in with_loops, by_hand:
         measure(model, 10, False)  # What is done once in a process is left out.
