@@ -3,7 +3,6 @@
 import re
 from dataclasses import replace
 
-from runrecon.admb.porting.forms import expressions_of
 from runrecon.admb.porting.kinds import INPUT, INT, STRING, Kind
 from runrecon.admb.porting.operators import Operators
 from runrecon.admb.porting.scope import (
@@ -11,7 +10,7 @@ from runrecon.admb.porting.scope import (
     Untranslatable,
     quoted,
 )
-from runrecon.admb.porting.syntax import Expression
+from runrecon.cxx.syntax import Expression, expressions_of
 
 
 class Assignments(Operators):

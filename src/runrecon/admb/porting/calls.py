@@ -9,7 +9,7 @@ from runrecon.admb.porting.own_calls import OwnCalls
 from runrecon.admb.porting.prototypes import OF_PREVARIABLE
 from runrecon.admb.porting.scope import Code, Untranslatable, joined, quoted
 from runrecon.admb.porting.steps import FIT
-from runrecon.admb.porting.syntax import Expression
+from runrecon.cxx.syntax import Expression
 
 PHASES = {"current_phase": INT, "last_phase": BOOL, "sd_phase": BOOL, "mceval_phase": BOOL, "mc_phase": BOOL}
 

@@ -4,11 +4,13 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from runrecon.admb.porting import bearing, syntax
+from runrecon.admb.porting import bearing
 from runrecon.admb.porting.omitting import STARTS
-from runrecon.admb.porting.scanning import Place
 from runrecon.admb.porting.scope import quoted
+from runrecon.admb.porting.sections import SeparableFunction
 from runrecon.admb.porting.steps import Routine, Step, Variable, every, reached
+from runrecon.cxx import syntax
+from runrecon.cxx.lexer import Place
 from runrecon.errors import listing
 
 _RIGHT_HERE = "The gradient here is right, so the estimates may differ from ADMB's."
@@ -143,8 +145,8 @@ def _read_back(setup: list[Routine]) -> Iterator[tuple[str, Place]]:
     """Where a file is opened for writing that a later statement opens for reading."""
     written: dict[str, Place] = {}
     for step in (step for routine in reached(setup) for step in every(routine.steps, live=True)):
-        for item in step.source.declarators if isinstance(step.source, syntax.Declare) else ():
-            if item.type.name == "ofstream" and item.arguments and item.arguments[0].form == "text":
+        for item in step.source.declarators if isinstance(step.source, syntax.Declaration) else ():
+            if item.type.name == "ofstream" and item.arguments and item.arguments[0].form == "string":
                 written[quoted(str(item.arguments[0].value))] = step.source.place
         if "file" in step.marks:
             yield from (("written", place) for name, place in written.items() if name in " ".join(step.code))
@@ -174,4 +176,4 @@ def _chains_effects(step: Step) -> bool:
 
 
 def _is_separable(routine: Routine) -> bool:
-    return isinstance(routine.source, syntax.Function) and routine.source.separable
+    return isinstance(routine.source, SeparableFunction)

@@ -3,20 +3,22 @@
 from dataclasses import replace
 
 from runrecon.admb.naming import attribute
-from runrecon.admb.porting import kinds, syntax
+from runrecon.admb.porting import kinds
 from runrecon.admb.porting.scope import Code, Unit, Untranslatable, joined, quoted
+from runrecon.admb.porting.sections import InitialValue, Section
 from runrecon.admb.porting.steps import FIT, Variable
 from runrecon.admb.porting.variables import Variables, declared
+from runrecon.cxx import syntax
 
 _TYPES = {"0": "int", "number()": "float", '""': "str"}
 _REPORTED = ("sdreport_", "likeprof_")
 
 
-def declare_shared(unit: Unit, section: syntax.Section) -> None:
+def declare_shared(unit: Unit, section: Section) -> None:
     """Every function sees these, wherever they are declared."""
     earlier = set(unit.objects)
-    for statement in syntax.within(section.body):
-        if isinstance(statement, syntax.Object):
+    for statement in syntax.walk(section.body):
+        if isinstance(statement, syntax.ModelDeclaration):
             if statement.name in earlier - unit.hidden.keys():
                 unit.hidden[statement.name] = replace(
                     unit.members.pop(statement.name), key=unit.objects.pop(statement.name)
@@ -27,7 +29,7 @@ def declare_shared(unit: Unit, section: syntax.Section) -> None:
             loose = len(statement.arguments) < 2 * kind.rank and not special
             unit.objects.setdefault(statement.name, statement)
             found = [Variable(None, statement.name, "", kind, True, statement.keyword * special, loose)]
-        elif isinstance(statement, syntax.Declare) and statement.shared:
+        elif isinstance(statement, syntax.Declaration) and statement.shared:
             found = [declared(item, None, {}) for item in statement.declarators]
         else:
             continue
@@ -40,7 +42,7 @@ def declare_shared(unit: Unit, section: syntax.Section) -> None:
 
 
 class Declarations(Variables):
-    def object(self, node: syntax.Object) -> None:
+    def object(self, node: syntax.ModelDeclaration) -> None:
         hidden = self.unit.hidden.get(node.name) if self.routine.key == "DATA_SECTION" else None
         keyword, variable = node.keyword, hidden or self.unit.members[node.name]
         kind, name = variable.kind, quoted(node.name)
@@ -72,7 +74,7 @@ class Declarations(Variables):
             line = f"{variable.code} = {self.allocation(kind, node.arguments).text}"
         self.step.code.append(line)
 
-    def _parameter_fields(self, node: syntax.Object, kind: kinds.Kind) -> list[Code | str]:
+    def _parameter_fields(self, node: syntax.ModelDeclaration, kind: kinds.Kind) -> list[Code | str]:
         if not node.name[0].isalpha() or kind.base != "double":
             raise Untranslatable("a parameter must be real, with a name that begins with a letter. Change it")
         given, bounded = node.arguments, "bounded" in node.keyword
@@ -92,7 +94,7 @@ class Declarations(Variables):
         options = [f"{field}={code.text}" for field, code in zip(fields, rest, strict=False)]
         return [shape, *options, *(flag for flag, given in flags.items() if given)]
 
-    def initial(self, node: syntax.Initial) -> None:
+    def initial(self, node: InitialValue) -> None:
         variable = self.find(node.name)
         if variable is None or not variable.keyword.startswith(("init_", "random_")):
             self.step.writes.add(FIT)

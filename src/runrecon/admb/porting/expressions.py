@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from runrecon.admb.porting import kinds, predefined, syntax
+from runrecon.admb.porting import kinds
 from runrecon.admb.porting.assignments import Assignments
 from runrecon.admb.porting.calls import PHASES
 from runrecon.admb.porting.kinds import BOOL, DOUBLE, INPUT, INT, OUTPUT, STRING
@@ -17,7 +17,8 @@ from runrecon.admb.porting.scope import (
     quoted,
 )
 from runrecon.admb.porting.steps import FIT
-from runrecon.admb.porting.syntax import Expression
+from runrecon.cxx import standard, syntax
+from runrecon.cxx.syntax import Expression
 
 _POINTER = "pointers and addresses have no translation. Use the object itself"
 
@@ -28,7 +29,7 @@ class Expressions(Assignments):
         match node.form:
             case "number":
                 return literal(value)
-            case "text" | "char":
+            case "string" | "char":
                 return Code(quoted(str(value)), STRING)
             case "name":
                 return self._name(str(value))
@@ -42,7 +43,7 @@ class Expressions(Assignments):
                 return self._binary(str(value), *parts)
             case "assign":
                 return self._assign(str(value), *parts)
-            case "choice":
+            case "conditional":
                 return self._choice(*parts)
             case "cast" if isinstance(value, syntax.Type):
                 return self._cast(self.code(parts[0]), value)
@@ -58,14 +59,14 @@ class Expressions(Assignments):
         name = str(callee.value)
         if callee.form == "member":
             return self.method(callee.parts[0], name, nodes)
-        if callee.named("argv", "ad_comm::argv") and len(nodes) == 1:
+        if callee.is_name("argv", "ad_comm::argv") and len(nodes) == 1:
             return Code(f"{self.m}.argv[{self.whole(nodes[0]).text}]", STRING)
         if callee.form != "name" or self.find(name):
             return self.indexed(self.code(callee), nodes)
         if name in kinds.TYPES or name in self.routine.types:
             declared = syntax.Type(name)
             kind = kind_of(declared, self.routine.types)
-            if len(nodes) == 1 and kind.rank == 1 and nodes[0].form == "text":
+            if len(nodes) == 1 and kind.rank == 1 and nodes[0].form == "string":
                 return self.listed(nodes[0], kind)
             if len(nodes) == 1 and (kind.numeric or kind == STRING):
                 return self._cast(self.code(nodes[0]), declared)
@@ -85,8 +86,8 @@ class Expressions(Assignments):
             return replace(literal(int(name == "true")), kind=kinds.TYPES["bool"])
         if name in self.unit.functions:
             raise Untranslatable(f"the function {name} is named, but not called. Write {name}()")
-        if name in predefined.CONSTANTS:
-            value = predefined.CONSTANTS[name]
+        if name in standard.CONSTANTS:
+            value = standard.CONSTANTS[name]
             return Code(self.use(value), DOUBLE) if isinstance(value, str) else literal(value)
         m, short = self.m, name.removeprefix("ad_comm::").removeprefix("initial_params::")
         if short in PHASES and short != name:
@@ -127,7 +128,7 @@ class Expressions(Assignments):
         return replace(code, root=None, part="") if kind.scalar and declared.name != "prevariable" else code
 
     def _prefix(self, mark: str, node: Expression) -> Code:
-        if mark == "*" and node.named("objective_function_value::pobjfun"):
+        if mark == "*" and node.is_name("objective_function_value::pobjfun"):
             return self._objective()
         code = self.code(node)
         if mark in ("++", "--"):

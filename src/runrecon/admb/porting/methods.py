@@ -7,7 +7,7 @@ from runrecon.admb.porting.calls import Calls
 from runrecon.admb.porting.kinds import BOOL, DOUBLE, INPUT, INT, OUTPUT, RANDOM, STRING, UNSIGNED, VOID, Kind
 from runrecon.admb.porting.scope import ATOM, COMPARISON, NOT, SUM, Code, Untranslatable, joined, quoted
 from runrecon.admb.porting.steps import FIT, Variable
-from runrecon.admb.porting.syntax import Expression
+from runrecon.cxx.syntax import Expression
 
 NOTHING = Code("", VOID)
 _FILLS = {

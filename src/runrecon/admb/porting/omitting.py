@@ -1,10 +1,11 @@
 """Statements that only print or keep house, and what a statement without a translation might have changed."""
 
-from runrecon.admb.porting import kinds, signatures, syntax
+from runrecon.admb.porting import kinds, signatures
 from runrecon.admb.porting.declarations import Declarations
 from runrecon.admb.porting.scope import Untranslatable, joined, quoted
 from runrecon.admb.porting.steps import FIT, Step
-from runrecon.admb.porting.syntax import Expression
+from runrecon.cxx import syntax
+from runrecon.cxx.syntax import Expression
 
 _LAYOUT = ("setprecision", "setfixed", "setscientific", "setshowpoint", "setfill", "setiosflags", "resetiosflags")
 _STYLES = ("fixed", "scientific", "showpoint", "noshowpoint", "left", "right", "flush", "defaultfloat")
@@ -23,14 +24,14 @@ class Omitting(Declarations):
         name = str(head.value) if head.form in ("name", "member") else ""
         if self.find(name) or name in self.unit.functions:
             return False
-        if node.form == "text":
+        if node.form == "string":
             self.step.omitted = "it is only text"
         elif node.form == "stream" and node.value == "<<":
             self._output(*node.parts)
         elif signatures.HOUSEKEEPING.fullmatch(name):
             self._effects(node.parts[1:])
             self.step.omitted = "it only steers ADMB itself"
-        elif signatures.OUTPUT.fullmatch(name) or (head.form == "member" and head.parts[0].named("cout", "cerr")):
+        elif signatures.OUTPUT.fullmatch(name) or (head.form == "member" and head.parts[0].is_name("cout", "cerr")):
             self._effects(node.parts[1:])
             self.step.omitted = STARTS if name in ("system", "remove") else "it only prints"
         else:
@@ -92,7 +93,7 @@ class Omitting(Declarations):
                 changed = [*part.parts]
             elif part.form == "call":
                 changed = self._guess_call(part, "value" if role == "statement" and part is not node else role)
-            changed = [inner for item in changed for inner in (item.walk() if item.form == "choice" else [item])]
+            changed = [inner for item in changed for inner in (item.walk() if item.form == "conditional" else [item])]
             self.step.writes |= {variable for item in changed if (variable := self.find(item.root()))}
 
     def _guess_call(self, node: Expression, role: str) -> list[Expression]:
@@ -135,21 +136,21 @@ class Omitting(Declarations):
         variable = self.find(node.root())
         return variable is not None and variable.kind.base == base
 
-    def guess_unreadable(self, node: syntax.Unreadable) -> None:
+    def guess_unreadable(self, node: syntax.Unparsed) -> None:
         """It may change anything. But a definition that cannot be read is refused only where it is used."""
-        acts = node.names & {*_CHANGING, *self.unit.functions}
+        acts = node.words & {*_CHANGING, *self.unit.functions}
         prints = node.text.startswith(("cout", "cerr")) and not acts
         defines = self.routine.key == "GLOBALS_SECTION" or (
             node.text.startswith(_DEFINING) and self.routine.key not in _DECLARING
         )
-        if "#" in node.names or node.text.startswith("}") or not (prints or defines):
+        if "#" in node.words or node.text.startswith("}") or not (prints or defines):
             self.step.writes.add(FIT)
         if prints or self.routine.key == "GLOBALS_SECTION":
             return
-        for name in node.names:
+        for name in node.words:
             if variable := self.find(name):
                 self.step.reads.add(variable)
                 self.step.writes.add(variable)
             elif name in self.unit.functions:
                 self._guess_own(name)
-        self.step.writes |= {self.routine.course, self.routine.returned} if node.names & _JUMPS else set()
+        self.step.writes |= {self.routine.course, self.routine.returned} if node.words & _JUMPS else set()

@@ -16,7 +16,7 @@ from runrecon.admb.porting.scope import (
     Code,
     Untranslatable,
 )
-from runrecon.admb.porting.syntax import Expression
+from runrecon.cxx.syntax import Expression
 
 
 class Operators(Methods):

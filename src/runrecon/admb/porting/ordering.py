@@ -11,7 +11,7 @@ from typing import NamedTuple
 from runrecon.admb.porting import signatures
 from runrecon.admb.porting.scope import Code, Scope
 from runrecon.admb.porting.steps import Step, Variable
-from runrecon.admb.porting.syntax import Expression
+from runrecon.cxx.syntax import Expression
 
 _ACTING = {"randu", "randn", "better_rand", "adromb", *(name for name, _ in (*signatures.OUTS, *signatures.FILLED))}
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from runrecon.admb.porting import syntax
 from runrecon.admb.porting.kinds import BOOL, DOUBLE, DVARIABLE, INT, RANDOM, VARIABLE, Kind
 from runrecon.admb.porting.prototypes import PROTOTYPES
 from runrecon.admb.porting.scope import kind_of
+from runrecon.cxx import syntax
 
 EXACT, PROMOTION, CONVERSION, BY_CONSTRUCTOR = range(4)  # How C++ ranks the conversion of an argument
 _LETTERS = {"b": BOOL, "i": INT, "d": DOUBLE, "p": VARIABLE, "v": DVARIABLE, "r": RANDOM}
@@ -49,7 +49,7 @@ def own_candidates(functions: Sequence[syntax.Function], arguments: Sequence[Arg
         types: dict[str, Kind] = {}
         ranks: list[float | None] = []
         for item, argument in zip(function.parameters, arguments, strict=False):
-            if item.type.name in function.generic:
+            if item.type.name in function.type_parameters:
                 ranks.append(EXACT if types.setdefault(item.type.name, argument.kind) == argument.kind else None)
             else:
                 changeable = item.type.reference and not item.type.constant

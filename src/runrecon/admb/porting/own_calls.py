@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from runrecon.admb.porting import kinds, overloads, signatures, syntax
+from runrecon.admb.porting import kinds, overloads, signatures
 from runrecon.admb.porting.ordering import Ordering
 from runrecon.admb.porting.scope import Code, Untranslatable, joined, kind_of
 from runrecon.admb.porting.steps import Alias, Routine
+from runrecon.cxx import syntax
 
 
 class OwnCalls(Ordering):
@@ -132,7 +133,7 @@ def _is_for_effects(function: syntax.Function) -> bool:
 
 def _has_ranks(function: syntax.Function, codes: Sequence[Code]) -> bool:
     wanted = [kind_of(item.type, {}, len(item.lengths)) for item in function.parameters]
-    return not function.generic and all(
+    return not function.type_parameters and all(
         kind.rank == code.kind.rank and kind.numeric == code.kind.numeric
         for kind, code in zip(wanted, codes, strict=False)
     )

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from runrecon.admb.porting import limits
 from runrecon.admb.porting.translation import Left, Translation, translate
 from runrecon.admb.porting.writing import formatted
+from runrecon.cxx import limits
 from runrecon.errors import InputError, listing
 from runrecon.model.scripts import Script
 from runrecon.tables.files import read_bytes

@@ -1,51 +1,48 @@
-"""The macros and constants that a model has without defining them: the compiler's, C's and ADMB's."""
+"""How ADMB compiles a model: its additions to the words of C++, and the macros and headers that it supplies."""
 
-import math
 import sys
 
-_EVERY_BUILD = {"__cplusplus": 201703, "__STDC_HOSTED__": 1, "_USE_MATH_DEFINES": 1, "USE_ADMB_CONTRIBS": 1}
-_GNU = {**_EVERY_BUILD, "__STDC__": 1, "__GNUC__": 12, "__GNUG__": 12, "__GNUC_MINOR__": 2, "__x86_64__": 1}
-_WINDOWS = {"_WIN32": 1, "_WIN64": 1}
-_UNIX = dict.fromkeys(["__linux", "__linux__", "__gnu_linux__", "__unix", "__unix__", "__LP64__", "_GNU_SOURCE"], 1)
+from runrecon.admb.porting.kinds import TYPES
+from runrecon.admb.tokens import beside
+from runrecon.cxx import standard
+from runrecon.cxx.expression_parser import Grammar
+from runrecon.cxx.lexer import Lexer
+from runrecon.cxx.preprocessor import Toolchain
 
 # What the compiler and the `admb` command define, for each way in which ADMB is commonly built.
 BUILDS = {
-    "Windows with g++": _GNU | _WINDOWS | dict.fromkeys(["__WIN32__", "__WIN64__", "__MINGW32__", "__MINGW64__"], 1),
-    "Windows with Visual C++": _EVERY_BUILD | _WINDOWS | {"_MSC_VER": 1930, "_M_X64": 100},
-    "Linux": _GNU | _UNIX,
-    "macOS": _GNU | {"__GNUC__": 4, "__GNUG__": 4, "__clang__": 1, "__APPLE__": 1, "__MACH__": 1, "__LP64__": 1},
+    name: macros | {"_USE_MATH_DEFINES": 1, "USE_ADMB_CONTRIBS": 1} for name, macros in standard.PLATFORMS.items()
 }
 HOST = {"win32": "Windows with g++", "darwin": "macOS"}.get(sys.platform, "Linux")
 
-# A value that is text is the name of the library's constant.
-MATH: dict[str, int | float | str] = {
-    **{"M_PI": "M_PI", "M_E": "M_E", "M_SQRT2": math.sqrt(2), "M_SQRT1_2": math.sqrt(0.5)},
-    **{"M_LN2": math.log(2), "M_LN10": math.log(10), "M_LOG2E": math.log2(math.e), "M_LOG10E": math.log10(math.e)},
-    **{"M_PI_2": math.pi / 2, "M_PI_4": math.pi / 4, "M_1_PI": 1 / math.pi, "M_2_PI": 2 / math.pi},
-    "M_2_SQRTPI": 2 / math.sqrt(math.pi),
-}
-CONSTANTS: dict[str, int | float | str] = {
-    **MATH,
-    **{"NULL": 0, "EOF": -1, "EXIT_FAILURE": 1, "EXIT_SUCCESS": 0, "TRUE": 1, "FALSE": 0},
-    **{"INT_MAX": 2**31 - 1, "INT_MIN": -(2**31)},
-    **{"DBL_MAX": sys.float_info.max, "DBL_MIN": sys.float_info.min, "DBL_EPSILON": sys.float_info.epsilon},
-    **{"FLT_MAX": (2 - 2.0**-23) * 2.0**127, "FLT_MIN": 2.0**-126, "FLT_EPSILON": 2.0**-23},
-}
-
-# What ADMB's headers define besides: names that can only be tested, and macros with a body.
-FLAGS = (
+_OPAQUE_MACROS = (
     *("FVAR_HPP", "_ADMODEL_H_", "__DF1B2FUN__", "__RANDEFFECTS__", "__ADSTRING_HPP__", "CIFSTREM_H", "__GNU__"),
     *("__MINI_MAX__", "__NUMBERVECTOR__", "__USE_IOSTREAM__", "USE_BARD_PEN", "USE_SHARE_FLAGS", "NO_DERIVS"),
-    *("USE_VECTOR_SHAPE_POOL", "INFINITY", "NAN", "HUGE_VAL", "RAND_MAX", "CLOCKS_PER_SEC"),
-    *("__LINE__", "__FILE__", "__DATE__", "__TIME__"),
+    "USE_VECTOR_SHAPE_POOL",
 )
-DEFINITIONS = {"PI": " M_PI", "ADUNCONST": "(type, name) type& name = (type&) _##name;"}
-
-# Headers, by the stem of their names.
-ADMB_HEADERS = {"admodel", "fvar", "df1b2fun", "adrndeff", "contrib", "statslib", "qfclib", "ecolib"}
-OTHER_HEADERS = {
-    *("admb2r", "adstring", "cifstrem", "df1b2fnl", "admb_messages", "gdbprintlib", "param_init_bounded_number_matrix"),
-    *("assert", "ctype", "errno", "float", "limits", "locale", "math", "signal", "stdarg", "stdbool", "stddef"),
-    *("stdint", "stdio", "stdlib", "string", "strings", "time", "fenv", "iostream", "fstream", "iomanip", "sstream"),
-    *("unistd", "fcntl", "dirent", "malloc", "memory", "windows", "conio", "direct", "dos", "io", "process"),
+_MINOR_HEADERS = {
+    *("admb2r", "adstring", "cifstrem", "df1b2fnl", "admb_messages", "gdbprintlib"),
+    "param_init_bounded_number_matrix",
 }
+
+LEXER = Lexer(extra_names=r"[3-7][di]array\b", strips_main_file=True)
+GRAMMAR = Grammar(
+    library="ADMB",
+    type_names=TYPES,
+    const_aliases=("_CONST",),
+    shared_keywords=("CLASS",),
+    model_class="model_parameters",
+)
+TOOLCHAIN = Toolchain(
+    LEXER,
+    GRAMMAR,
+    main_file="the .tpl",
+    find_file=beside,
+    builds=BUILDS,
+    library_headers={"admodel", "fvar", "df1b2fun", "adrndeff", "contrib", "statslib", "qfclib", "ecolib"},
+    opaque_macros=(*_OPAQUE_MACROS, *standard.OPAQUE_MACROS),
+    definitions={"PI": " M_PI", "ADUNCONST": "(type, name) type& name = (type&) _##name;"},
+    ignored_headers={"admb2r"},
+    ignored_suffixes={".htp"},
+    optional_headers=standard.SYSTEM_HEADERS | _MINOR_HEADERS,
+)

@@ -8,10 +8,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from runrecon.admb.naming import identifier
-from runrecon.admb.porting import kinds, syntax
+from runrecon.admb.porting import kinds
 from runrecon.admb.porting.kinds import Kind
 from runrecon.admb.porting.steps import Alias, Facts, Routine, Step, Variable
-from runrecon.admb.porting.syntax import Expression
+from runrecon.cxx import syntax
+from runrecon.cxx.syntax import Expression
 
 CHOICE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGN, ATOM = range(9)  # How tightly Python binds each
 _TAKEN = {"rr", "template", "int", "float", "len", "range", "str", "_", *keyword.kwlist}
@@ -70,7 +71,7 @@ class Unit:
     routines: dict[Hashable, Routine] = field(default_factory=dict)
     found: Facts = field(default_factory=Facts)
     taken: set[str] = field(default_factory=set)  # At the top of the module
-    objects: dict[str, syntax.Object] = field(default_factory=dict)
+    objects: dict[str, syntax.ModelDeclaration] = field(default_factory=dict)
     unread: set[str] = field(default_factory=set)  # Functions whose definitions could not be read
     statements: int = 0
 

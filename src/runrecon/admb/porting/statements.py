@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from runrecon.admb.porting import kinds, limits, syntax
-from runrecon.admb.porting.forms import always_returns, cases_of, expressions_of, has_break, stride_of
+from runrecon.admb.porting import kinds
 from runrecon.admb.porting.omitting import Omitting
 from runrecon.admb.porting.scope import NOT, Code, Unit, Untranslatable, joined, quoted
+from runrecon.admb.porting.sections import InitialValue
 from runrecon.admb.porting.steps import FIT, Routine, Step, Variable
-from runrecon.admb.porting.syntax import Expression, Statement
+from runrecon.cxx import limits, syntax
+from runrecon.cxx.syntax import Expression, Statement, always_returns, cases_of, expressions_of, has_break, stride_of
 
 _SWITCH = Expression("name", "switch")  # In place of a loop's increment
 
@@ -27,7 +28,7 @@ class Statements(Omitting):
             calls = [
                 Expression("call", "", (Expression("name", name),)) for name in names if name in self.unit.functions
             ]
-            body = [*body, *(syntax.Evaluate(call, place=self.routine.source.place) for call in calls)]
+            body = [*body, *(syntax.ExpressionStatement(call, place=self.routine.source.place) for call in calls)]
         self.routine.steps = self.steps(body)
         if not always_returns(body):
             self.routine.steps += self._ending()
@@ -38,7 +39,7 @@ class Statements(Omitting):
         heading = Statement(place=source.place, text=source.text.partition("\n")[0])
         if isinstance(source, syntax.Function) and routine.result != kinds.VOID and routine.returned in self.facts.used:
             step = Step(heading, code=[f"raise {self.call('missing_return', quoted(source.name)).text}"])
-            if not any(isinstance(node, syntax.Jump) and node.word == "return" for node in syntax.within(source.body)):
+            if not any(isinstance(node, syntax.Jump) and node.keyword == "return" for node in syntax.walk(source.body)):
                 step.problem = f"{source.name} has no return, and its value is used. Give it one"
                 step.writes.add(routine.returned)
             return [step]
@@ -73,22 +74,22 @@ class Statements(Omitting):
         """Find what the statement would have changed, and any further problems within it."""
         step = self.step
         for part in expressions_of(node):
-            self.guess(part, "statement" if isinstance(node, syntax.Evaluate) else "value")
-        for item in node.declarators if isinstance(node, syntax.Declare) else ():
+            self.guess(part, "statement" if isinstance(node, syntax.ExpressionStatement) else "value")
+        for item in node.declarators if isinstance(node, syntax.Declaration) else ():
             step.writes.add(variable := self.local(item, getattr(node, "shared", False)))
             if variable.reference:  # What it refers to may be changed through it.
                 step.writes |= step.reads
             if not variable.shared:
                 self.blocks[-1][item.name] = variable
-        if isinstance(node, syntax.Evaluate) and node.expression.form in ("name", "member"):
+        if isinstance(node, syntax.ExpressionStatement) and node.expression.form in ("name", "member"):
             step.writes.add(FIT)  # A call that lacks its brackets, most likely
-        if isinstance(node, syntax.Unreadable):
+        if isinstance(node, syntax.Unparsed):
             self.guess_unreadable(node)
         if isinstance(node, syntax.Jump | syntax.Case):
             step.writes |= {self.routine.course, self.routine.returned}
         if isinstance(node, syntax.If | syntax.Loop | syntax.Switch):
             self.increments.append(None)
-            inner = [getattr(node, "first", None), *node.body, *getattr(node, "otherwise", ())]
+            inner = [getattr(node, "initializer", None), *node.body, *getattr(node, "otherwise", ())]
             step.form, step.otherwise, step.known, step.counter = "group", [], None, None
             step.body = self.steps([item for item in inner if item and not isinstance(item, syntax.Case)])
             self.increments.pop()
@@ -96,14 +97,14 @@ class Statements(Omitting):
     def _translate(self, node: Statement) -> None:
         step = self.step
         match node:
-            case syntax.Evaluate(expression):
+            case syntax.ExpressionStatement(expression):
                 self._evaluate(expression)
-            case syntax.Declare():
+            case syntax.Declaration():
                 for item in node.declarators:
                     self.declare(item, node.shared)
-            case syntax.Object():
+            case syntax.ModelDeclaration():
                 self.object(node)
-            case syntax.Initial():
+            case InitialValue():
                 self.initial(node)
             case syntax.Block():
                 step.form, step.body = "group", self.steps(node.body)
@@ -119,18 +120,18 @@ class Statements(Omitting):
                 self._jump(node)
             case syntax.Case():
                 raise Untranslatable("this case stands within another statement. Move it out to the switch itself")
-            case syntax.Unreadable():
+            case syntax.Unparsed():
                 raise Untranslatable(node.reason)
 
     def _evaluate(self, node: Expression) -> None:
         said, self.said = self.said, []
-        if node.form == "call" and node.parts[0].named("exit", "ad_exit", "abort"):
+        if node.form == "call" and node.parts[0].is_name("exit", "ad_exit", "abort"):
             text = " ".join(word for word in " ".join(said).split() if any(mark.isalnum() for mark in word))
             self.step.code.append(f"raise {self.call('stop', *[quoted(text[:300])] * bool(text)).text}")
         elif not self.omits(node):
             self.effect(node)
         elif node.form == "stream":
-            self.said = said + [str(part.value) for part in node.parts if part.form == "text"]
+            self.said = said + [str(part.value) for part in node.parts if part.form == "string"]
 
     def _test(self, node: Expression, negated: bool = False) -> None:
         step, self.said = self.step, []
@@ -148,7 +149,7 @@ class Statements(Omitting):
         step = self.step
         step.form = "jump"
         step.writes.add(self.routine.course)
-        if node.word == "return":
+        if node.keyword == "return":
             values: list[Code] = []
             if node.value and self.routine.result == kinds.VOID:
                 self.effect(node.value)
@@ -162,15 +163,15 @@ class Statements(Omitting):
             elif self.routine.result != kinds.VOID:
                 raise Untranslatable(f"the function must return a {self.routine.result}. Give this return one")
             step.code.append(f"return {joined(*values, *map(self.read, self._outs()))}".strip())
-        elif not self.increments or (node.word == "continue" and self.increments[-1] is _SWITCH):
-            raise Untranslatable(f"this {node.word} is not translated where it stands. Use if and else")
+        elif not self.increments or (node.keyword == "continue" and self.increments[-1] is _SWITCH):
+            raise Untranslatable(f"this {node.keyword} is not translated where it stands. Use if and else")
         else:
-            if node.word == "continue" and (increment := self.increments[-1]):
+            if node.keyword == "continue" and (increment := self.increments[-1]):
                 self._increment_of(increment)
-            step.code.append(node.word)
+            step.code.append(node.keyword)
 
     def _increment_of(self, node: Expression) -> None:
-        if node.form == "choice" and node.value == "do":  # The test at the foot of do ... while
+        if node.form == "conditional" and node.value == "do":  # The test at the foot of do ... while
             self.step.code += [f"if not {self.truth(self.settled(self.code(node.parts[0]))).at(NOT)}:", "    break"]
         else:
             self.effect(node)
@@ -191,8 +192,8 @@ class Statements(Omitting):
         if id(node) not in self.facts.exact and self._counted(node):
             return
         bare = Statement(place=node.place, text=node.text.partition("\n")[0])
-        increment = Expression("choice", "do", (node.test,)) if node.test_last and node.test else node.step
-        first = [self.statement(node.first)] if node.first else []
+        increment = Expression("conditional", "do", (node.test,)) if node.test_last and node.test else node.increment
+        first = [self.statement(node.initializer)] if node.initializer else []
         step.form, step.code = "group", []
         loop = Step(bare, "loop", ["while True:"])
         if node.test and not node.test_last:
@@ -213,18 +214,24 @@ class Statements(Omitting):
 
     def _counted(self, node: syntax.Loop) -> bool:
         """Write the loop over a range, if it has that form."""
-        first, test = node.first, node.test
-        if isinstance(first, syntax.Declare) and len(first.declarators) == 1:
+        first, test = node.initializer, node.test
+        if isinstance(first, syntax.Declaration) and len(first.declarators) == 1:
             variable, start = self.local(first.declarators[0]), first.declarators[0].value
-        elif isinstance(first, syntax.Evaluate) and first.expression.form == "assign" and first.expression.value == "=":
+        elif (
+            isinstance(first, syntax.ExpressionStatement)
+            and first.expression.form == "assign"
+            and first.expression.value == "="
+        ):
             place, start = first.expression.parts
             variable = self.find(str(place.value)) if place.form == "name" else None  # type: ignore[assignment]
         else:
             return False
-        if not (variable and start and test and node.step and variable.kind == kinds.INT and not variable.reference):
+        if not (
+            variable and start and test and node.increment and variable.kind == kinds.INT and not variable.reference
+        ):
             return False
-        by, mark = stride_of(node.step, variable.name), test.value
-        if not by or mark not in (("<", "<=") if by > 0 else (">", ">=")) or not test.parts[0].named(variable.name):
+        by, mark = stride_of(node.increment, variable.name), test.value
+        if not by or mark not in (("<", "<=") if by > 0 else (">", ">=")) or not test.parts[0].is_name(variable.name):
             return False
         step, trial = self.step, Step(node)
         self.step = trial

@@ -3,8 +3,9 @@
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 
-from runrecon.admb.porting import syntax
 from runrecon.admb.porting.kinds import VOID, Kind
+from runrecon.admb.porting.sections import Section
+from runrecon.cxx import syntax
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Routine:
 
     key: Hashable
     name: str
-    source: syntax.Function | syntax.Section
+    source: syntax.Function | Section
     kinds: tuple[Kind, ...] = ()
     result: Kind = VOID
     types: dict[str, Kind] = field(default_factory=dict)

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from runrecon.admb.porting import bearing, cautions, kinds, limits, passes, predefined, syntax, writing
+from runrecon.admb.porting import bearing, cautions, kinds, passes, predefined, writing
 from runrecon.admb.porting.declarations import declare_shared
-from runrecon.admb.porting.scanning import Place
 from runrecon.admb.porting.scope import Unit, quoted
-from runrecon.admb.porting.sections import DECLARING, Tpl, parse_tpl
+from runrecon.admb.porting.sections import DECLARING, Section, Tpl, parse_tpl
 from runrecon.admb.porting.statements import Statements
 from runrecon.admb.porting.steps import FIT, Facts, Routine, Step, Variable, every, reached
+from runrecon.cxx import limits, syntax
+from runrecon.cxx.lexer import Place
 from runrecon.errors import InputError
 from runrecon.tables.files import read_bytes
 
@@ -58,7 +59,7 @@ def translate(path: Path) -> Translation:
         others = _differing_builds(path, content, found)
         if not others:
             return found
-        lines = cautions.lines_of(place for places in tpl.tested.values() for place in places)
+        lines = cautions.lines_of(place for places in tpl.platform_tests.values() for place in places)
         warning = (
             f"The model tests how ADMB is built, at {lines}. It is translated as for {predefined.HOST}, and "
             f"differs for {', '.join(others)}. To have the same model everywhere, remove the test."
@@ -75,7 +76,7 @@ def _differing_builds(path: Path, content: bytes, found: Translation) -> list[st
     differing = []
     host = predefined.BUILDS[predefined.HOST]
     for build, macros in predefined.BUILDS.items():
-        if any(macros.get(name) != host.get(name) for name in found.tpl.tested):
+        if any(macros.get(name) != host.get(name) for name in found.tpl.platform_tests):
             other = _translate(parse_tpl(path, content, build), [])
             if not other.blocking and other.essence != found.essence:
                 differing.append(build)
@@ -96,7 +97,7 @@ def _translate(tpl: Tpl, warnings: list[str]) -> Translation:
     verdict = bearing.judge(routines, setup, between + procedure, report, unit.members.values())
     refused = [*_refused(tpl, unit, sections), *_between(between, procedure, unit)]
     left = {step: _left(step) for routine in routines for step in _shown(routine.steps)}
-    warnings = [*warnings, *cautions.warnings(verdict, setup, between + procedure, tpl.cautions)]
+    warnings = [*warnings, *cautions.warnings(verdict, setup, between + procedure, tpl.warnings)]
     fitting = set(reached([*setup, *between, *procedure]))
     steps = [step for routine in routines if routine in fitting for step in every(routine.steps, live=True)]
     essence: list[object] = [step.code for step in steps if step.code and verdict.bears(step)]
@@ -122,11 +123,11 @@ def _translate(tpl: Tpl, warnings: list[str]) -> Translation:
 
 
 def _is_carried(part: syntax.Statement) -> bool:
-    return isinstance(part, syntax.Section) and part.keyword not in _SECTIONS
+    return isinstance(part, Section) and part.keyword not in _SECTIONS
 
 
 def _functions(part: syntax.Statement) -> list[syntax.Function]:
-    inner = part.body if isinstance(part, syntax.Section) and part.keyword == "GLOBALS_SECTION" else [part]
+    inner = part.body if isinstance(part, Section) and part.keyword == "GLOBALS_SECTION" else [part]
     return [item for item in inner if isinstance(item, syntax.Function)]
 
 
@@ -135,7 +136,7 @@ def _one_pass(tpl: Tpl, facts: Facts) -> tuple[Unit, dict[str, Routine]]:
     unit.found.library |= {"program", "not_translated"}
     sections: dict[str, Routine] = {}
     for part in tpl.parts:
-        if isinstance(part, syntax.Section) and part.keyword in _SECTIONS and part.keyword not in sections:
+        if isinstance(part, Section) and part.keyword in _SECTIONS and part.keyword not in sections:
             sections[part.keyword] = unit.routines[part.keyword] = Routine(part.keyword, part.keyword.lower(), part)
             unit.taken.add(part.keyword.lower())
     for name, value in tpl.constants.items():
@@ -143,11 +144,11 @@ def _one_pass(tpl: Tpl, facts: Facts) -> tuple[Unit, dict[str, Routine]]:
         unit.constants[name] = Variable(code, name, code, kinds.INT if isinstance(value, int) else kinds.DOUBLE, True)
         unit.found.plain.add(unit.constants[name])
     for keyword in (*DECLARING, "GLOBALS_SECTION"):
-        if keyword in sections and isinstance(source := sections[keyword].source, syntax.Section):
+        if keyword in sections and isinstance(source := sections[keyword].source, Section):
             declare_shared(unit, source)
     for function in (item for part in tpl.parts for item in _functions(part) if item.body and "::" not in item.name):
         unit.functions.setdefault(function.name, []).append(function)
-        if not function.generic:
+        if not function.type_parameters:
             unit.routine(function, {})
     unit.unread = _unread(sections.get("GLOBALS_SECTION"))
     done = 0
@@ -164,9 +165,7 @@ def _one_pass(tpl: Tpl, facts: Facts) -> tuple[Unit, dict[str, Routine]]:
 def _unread(section: Routine | None) -> set[str]:
     """The functions that the GLOBALS_SECTION seems to define, outside any class, in text that cannot be read."""
     nodes = section.source.body if section else []
-    texts = [
-        node.text for node in nodes if isinstance(node, syntax.Unreadable) and not node.names & {"class", "struct"}
-    ]
+    texts = [node.text for node in nodes if isinstance(node, syntax.Unparsed) and not node.words & {"class", "struct"}]
     return {name for text in texts for name in re.findall(r"[\w>][\s&*]+(\w+)\s*\([^;{}]*\)\s*\{", text)}
 
 
@@ -177,9 +176,9 @@ def _stages(sections: dict[str, Routine]) -> list[list[Routine]]:
 
 def _model_name(tpl: Tpl) -> str:
     names = {*tpl.constants}
-    for node in syntax.within(tpl.parts):
+    for node in syntax.walk(tpl.parts):
         declared = [*getattr(node, "declarators", ()), *getattr(node, "parameters", ())]
-        declared += getattr(getattr(node, "first", None), "declarators", [])
+        declared += getattr(getattr(node, "initializer", None), "declarators", [])
         names |= {item.name for item in declared} | {node.name if isinstance(node, syntax.Function) else ""}
     return next((name for name in ("m", "md") if name not in names), "model")
 
@@ -188,15 +187,13 @@ def _refused(tpl: Tpl, unit: Unit, sections: dict[str, Routine]) -> Iterator[Lef
     """What is wrong with the file as a whole."""
     for part in tpl.parts:
         heading = part.text.partition("\n")[0]
-        if isinstance(part, syntax.Unreadable):
+        if isinstance(part, syntax.Unparsed):
             yield Left(part.place, heading, part.reason, True)
-        elif isinstance(part, syntax.Section) and part.keyword not in (*_SECTIONS, *_CARRIED):
+        elif isinstance(part, Section) and part.keyword not in (*_SECTIONS, *_CARRIED):
             yield Left(
                 part.place, heading, "this section is not translated. Write it out in the PROCEDURE_SECTION", True
             )
-        elif (
-            isinstance(part, syntax.Section) and part.keyword in sections and sections[part.keyword].source is not part
-        ):
+        elif isinstance(part, Section) and part.keyword in sections and sections[part.keyword].source is not part:
             yield Left(part.place, heading, "the section comes twice. Join the two", True)
     objectives = sum(item.keyword.startswith("objective") for item in unit.members.values())
     if objectives != 1 or "PROCEDURE_SECTION" not in sections:
@@ -247,7 +244,7 @@ def _definitions(tpl: Tpl, unit: Unit) -> Iterator[writing.Line]:
             if not routines:
                 remarks = [
                     line
-                    for node in syntax.within([item])
+                    for node in syntax.walk([item])
                     for line in node.before[: None if node is not item else 0] + node.after
                 ]
                 yield from writing.comments(
@@ -258,8 +255,8 @@ def _definitions(tpl: Tpl, unit: Unit) -> Iterator[writing.Line]:
 def _defaults(routine: Routine, unit: Unit) -> Iterator[str]:
     """An object that is declared under a condition exists, empty, also where that does not hold."""
     outermost = set(routine.source.body)
-    for node in syntax.within(routine.source.body):
-        if isinstance(node, syntax.Object) and node not in outermost:
+    for node in syntax.walk(routine.source.body):
+        if isinstance(node, syntax.ModelDeclaration) and node not in outermost:
             variable = unit.members[node.name]
             if variable.kind.numeric or variable.kind == kinds.STRING:
                 yield f"{variable.code} = {Statements(unit, routine).allocation(variable.kind, ()).text}"

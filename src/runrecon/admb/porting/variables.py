@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
-from runrecon.admb.porting import kinds, syntax
+from runrecon.admb.porting import kinds
 from runrecon.admb.porting.expressions import Expressions
 from runrecon.admb.porting.operators import literal
 from runrecon.admb.porting.scope import Code, Untranslatable, kind_of
+from runrecon.admb.porting.sections import Section
 from runrecon.admb.porting.steps import Alias, Variable
-from runrecon.admb.porting.syntax import Expression
+from runrecon.cxx import syntax
+from runrecon.cxx.syntax import Expression
 
 
 def declared(item: syntax.Declarator, key: object, types: dict[str, kinds.Kind]) -> Variable:
@@ -29,7 +31,7 @@ class Variables(Expressions):
                 self.unit.found.plain.add(variable)
         for i, alias in self.routine.aliases.items():
             self._alias(i, alias)
-        if isinstance(source, syntax.Section) and source.keyword == "REPORT_SECTION":
+        if isinstance(source, Section) and source.keyword == "REPORT_SECTION":
             self.routine.parameters.append(Variable("report", "report", "report", kinds.OUTPUT))
             self.blocks[0]["report"] = self.routine.parameters[0]
 
@@ -107,6 +109,6 @@ class Variables(Expressions):
             return (
                 self.call("filled", array, *(self.number(self.code(x)) for x in values), kind=kind) if values else array
             )
-        if kind.rank == 1 and node and node.form == "text":
+        if kind.rank == 1 and node and node.form == "string":
             return self.listed(node, kind)
         return self.code(node) if node else self.allocation(kind, item.arguments)

@@ -7,9 +7,9 @@ import sys
 import textwrap
 from collections.abc import Iterable, Iterator
 
-from runrecon.admb.porting import syntax
 from runrecon.admb.porting.scope import Unit, quoted
 from runrecon.admb.porting.steps import Routine, Step
+from runrecon.cxx import syntax
 
 WIDTH = 120
 Line = tuple[str, int]  # With the line of the .tpl that it comes from
@@ -60,7 +60,7 @@ def _lines(step: Step, depth: int) -> Iterator[Line]:
     source = step.source
     yield from comments(source.before, depth)
     if step.fate:
-        inner = [line for item in syntax.within(getattr(source, "body", [])) for line in item.before + item.after]
+        inner = [line for item in syntax.walk(getattr(source, "body", [])) for line in item.before + item.after]
         why = f"Not translated: {step.problem}." if step.fate == "dropped" else ""
         yield from comments(filter(None, [why, *source.after, *inner, *source.text.split("\n")]), depth)
         if step.fate != "dropped":

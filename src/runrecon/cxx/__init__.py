@@ -1,0 +1,1 @@
+"""A front end for C++: a lexer, a preprocessor and a parser."""
