@@ -1,9 +1,9 @@
-from .bridging import bridge as bridge
+from .check_log import Bridge as Bridge
+from .comparison import bridge as bridge
 from .conventions import Layout as Layout
 from .conventions import bounded_start as bounded_start
 from .conventions import span as span
 from .dat import Dat as Dat
-from .ledger import Bridge as Bridge
 from .outputs import read_cor as read_cor
 from .outputs import read_par as read_par
 from .outputs import read_rep as read_rep

@@ -1,11 +1,11 @@
-"""What a template needs to meet its ADMB original: the layout of its files, and ADMB's ways."""
+"""What a template needs to match its ADMB original: the layout of its files, and ADMB's conventions."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from runrecon.admb.dat import Dat
 from runrecon.fitting.outcome import Outcome
@@ -14,6 +14,10 @@ from runrecon.model.parameters import Parameter
 from runrecon.model.problem import Problem
 from runrecon.model.values import Values
 from runrecon.optimize.search import Restart
+
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Positions = NDArray[np.intp]  # Indices into a flat vector
 
 DEV_PENALTY = "dev_vector penalty"  # The component that ADMB minimizes but leaves out of the objective that it prints
 DEV_WEIGHT = 10_000  # Of the square of the mean, in that penalty
@@ -26,12 +30,12 @@ class Printed(NamedTuple):
     Attributes:
         values: A dev_vector is centred, and what the procedure assigns to has the value that it leaves.
         assigned: A mask of the elements that the procedure has changed.
-        centred: The places of each dev_vector that is estimated.
+        centred: The positions of each dev_vector that is estimated.
     """
 
-    values: np.ndarray
-    assigned: np.ndarray
-    centred: list[np.ndarray]
+    values: Floats
+    assigned: Mask
+    centred: list[Positions]
     notices: list[str]
     warnings: list[str]
 
@@ -58,23 +62,32 @@ class Layout:
     sdreport: Sequence[str] | None = None
     numbered: Sequence[str] = ()
     strict: bool = True
-    rep: Callable[[Problem, np.ndarray], tuple[dict[str, str], list[str]]] | None = None
-    _printed: Callable[[Problem, np.ndarray], Printed] | None = None
+    rep: Callable[[Problem, Floats], tuple[dict[str, str], list[str]]] | None = None
+    _printed: Callable[[Problem, Floats], Printed] | None = None
     _restart: Callable[[Problem], Restart | None] | None = None
 
 
 def span(first: float, last: float) -> range:
-    """An ADMB index range, which includes its last index."""
+    """Return an ADMB index range, which includes its last index: `span(1, 3)` is 1, 2, 3."""
     return range(int(first), int(last) + 1)
 
 
-def bounded_start(lower: ArrayLike, upper: ArrayLike, given: ArrayLike = np.nan) -> np.ndarray:
-    """Where ADMB starts a bounded parameter: at `given` if that is strictly inside, and else at the midpoint."""
+def bounded_start(lower: ArrayLike, upper: ArrayLike, given: ArrayLike = np.nan) -> Floats:
+    """Return where ADMB starts a bounded parameter.
+
+    Args:
+        lower: The lower bound. Each argument is a number, or an array with a value for each element.
+        upper: The upper bound.
+        given: The value in the INITIALIZATION_SECTION, if there is one.
+
+    Returns:
+        `given` where that is strictly inside the bounds, and the midpoint elsewhere.
+    """
     return np.where(np.less(lower, given) & np.less(given, upper), given, np.add(lower, upper) / 2)
 
 
 def how_to_state(template: object) -> str:
-    """For a ported model, a sentence to end a refusal of what needs distributions."""
+    """Return advice to end a refusal of an analysis that needs distributions, or "" if the model is no port."""
     advice = (
         " A ported objective is a plain sum. In the file that `port` writes, hold the data as `m.y = "
         "rr.Observations(...)`, and call `m.add(y=rr.lognormal(m.y, meanlog, sdlog))` in place of their share of it. "
@@ -84,13 +97,16 @@ def how_to_state(template: object) -> str:
 
 
 def layout_of(template: object) -> Layout:
+    """Return the template's `Layout`, or the default one if it has none."""
     return getattr(template, "admb", None) or Layout()
 
 
-def printed_at(problem: Problem, x: np.ndarray) -> Printed:
+def printed_at(problem: Problem, x: Floats) -> Printed:
     """Return what ADMB would print for these values of the parameters. Only a ported model's can differ from them."""
     printed = layout_of(problem.template)._printed
-    return printed(problem, x) if printed else Printed(x, np.zeros(x.size, bool), [], [], [])
+    if printed:
+        return printed(problem, x)
+    return Printed(x, assigned=np.zeros(x.size, bool), centred=[], notices=[], warnings=[])
 
 
 def printed_objective(outcome: Outcome) -> float:

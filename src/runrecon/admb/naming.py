@@ -1,22 +1,5 @@
-"""ADMB's names as Python's."""
+"""Moved to `runrecon.admb.identifiers`."""
 
-import keyword
+from runrecon.admb.identifiers import RESERVED, attribute, identifier
 
-# What a ported model's `m` has of its own
-RESERVED = frozenset({
-    "active", "add", "argv", "change_datafile_name", "change_pinfile_name", "current_phase",
-    "global_datafile", "global_parfile", "ifstream", "last_phase", "max_number_phases", "mc_phase", "mceval_phase",
-    "nvarcalc", "objective_function_value", "ofstream", "option_match", "parameter", "read", "sd_phase", "sdreport",
-    "set_initial_value",
-})  # fmt: skip
-
-
-def identifier(name: str) -> str:
-    name = name.replace("::", "_")
-    return f"v{name}" if name.startswith("__") else name
-
-
-def attribute(name: str) -> str:
-    """The name of an object on `m`."""
-    name = f"v{name}" if name.startswith("_") else identifier(name)
-    return f"{name}_" if keyword.iskeyword(name) or name in RESERVED else name
+__all__ = ["RESERVED", "attribute", "identifier"]

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,7 @@ _COLUMNS = re.compile(r"index\s+name\s+value\s+std[. ]dev")
 
 
 def _lines(path: File, what: str) -> list[tuple[str, str]]:
-    """The lines that hold anything, each with its place."""
+    """Return the place and the text of each line that is not blank."""
     lines, _ = read_lines(Path(path), what)
     return [(f"{path}, line {number}", " ".join(line.split())) for number, line in enumerate(lines, 1) if line.strip()]
 
@@ -35,12 +36,16 @@ def _frame(rows: list[tuple[str, float, float]]) -> pd.DataFrame:
 
 
 def read_par(path: File) -> pd.DataFrame:
-    """A row for each value: `name`, `value`, `rounding`. The elements of `x[1]`, `x[2]` are all named `x`.
+    """Read ADMB's estimates from a .par file.
 
-    `attrs` holds the first line's `parameters`, `objective`, `objective_rounding` and `max_gradient`.
+    Returns:
+        A row for each value, with `name`, `value` and `rounding`, which is half a unit in the last place printed.
+        The elements `x[1]` and `x[2]` are both named `x`. The table's `attrs` holds the first line's `parameters`,
+        `objective`, `objective_rounding` and `max_gradient`.
     """
     lines = _lines(path, ".par file")
-    if not lines or not (header := _HEADER.fullmatch(lines[0][1])):
+    header = _HEADER.fullmatch(lines[0][1]) if lines else None
+    if not header:
         raise InputError(f"{path} does not begin '# Number of parameters = ...'. Give the .par file that ADMB wrote.")
     rows, name = [], ""
     for place, line in lines[1:]:
@@ -65,17 +70,19 @@ def read_par(path: File) -> pd.DataFrame:
     return table
 
 
-def _rows(
+def _std_rows(
     path: File, what: str, lines: list[tuple[str, str]], triangle: bool
 ) -> tuple[pd.DataFrame, list[list[float]]]:
+    """Return the table of `read_std`, and each row's correlations, which only a .cor file has (`triangle`)."""
     if not lines or not _COLUMNS.match(lines[0][1]):
         raise InputError(f"{path} lacks the line 'index name value std.dev'. Give the {what} that ADMB wrote.")
     rows, rest = [], []
     for index, (place, line) in enumerate(lines[1:], 1):
         cells = line.split()
-        if cells[0] != str(index) or len(cells) != 4 + index * triangle:
+        expected = 4 + index if triangle else 4
+        if cells[0] != str(index) or len(cells) != expected:
             raise InputError(
-                f"{place}: expected row {index} with {4 + index * triangle} fields, but found {cells[0][:20]!r} with "
+                f"{place}: expected row {index} with {expected} fields, but found {cells[0][:20]!r} with "
                 f"{len(cells)}. The file is damaged; run ADMB again."
             )
         value, sd, *others = (_value(text, f"{place}, field {cells[1]}") for text in cells[2:])
@@ -85,14 +92,23 @@ def _rows(
 
 
 def read_std(path: File) -> pd.DataFrame:
-    """A row for each estimated parameter and reported value: `name`, `value`, `rounding`, `sd`, `sd_rounding`."""
-    return _rows(path, ".std file", _lines(path, ".std file"), False)[0]
+    """Read ADMB's standard errors from a .std file.
+
+    Returns:
+        A row for each estimated parameter and reported value, with `name`, `value`, `rounding`, `sd` and
+        `sd_rounding`. Each rounding is half a unit in the last place printed.
+    """
+    return _std_rows(path, ".std file", _lines(path, ".std file"), triangle=False)[0]
 
 
 def read_cor(path: File) -> pd.DataFrame:
-    """The whole correlation matrix, with the names of `read_std` on both sides."""
+    """Read ADMB's correlations from a .cor file.
+
+    Returns:
+        The whole symmetric matrix, with the names of `read_std` on both axes.
+    """
     lines = [(place, line) for place, line in _lines(path, ".cor file") if not line.startswith("The logarithm of")]
-    table, triangle = _rows(path, ".cor file", lines, True)
+    table, triangle = _std_rows(path, ".cor file", lines, triangle=True)
     matrix = np.zeros((len(table), len(table)))
     for i, row in enumerate(triangle):
         matrix[i, : i + 1] = matrix[: i + 1, i] = row
@@ -100,10 +116,13 @@ def read_cor(path: File) -> pd.DataFrame:
 
 
 def read_rep(path: File) -> pd.DataFrame:
-    """A row for each number under the label that precedes it, on its own line or the same: as `read_par`.
+    """Read the labelled numbers in a .rep file.
 
-    A label that comes again is numbered, as in `N (2)`. A line that mixes numbers and words in any other way is
-    skipped, and so are the numbers under it. `attrs["warnings"]` says which.
+    A number belongs to the label before it, on its own line or an earlier one. A label that comes again is numbered,
+    as in `N (2)`. A line that mixes numbers and words in any other way is skipped, and so are the numbers under it.
+
+    Returns:
+        A row for each number, with the columns of `read_par`. `attrs["warnings"]` names the lines that were skipped.
     """
     table = rep_numbers(path)
     if not any(table["name"]):
@@ -119,7 +138,9 @@ def rep_numbers(path: File) -> pd.DataFrame:
     for place, line in _lines(path, ".rep file"):
         cells = line.split()
         numeric = [bool(NUMBER.fullmatch(cell) or NOT_FINITE.fullmatch(cell)) for cell in cells]
-        words = len(cells) if not numeric[-1] else len(cells) - [*reversed(numeric), False].index(False)
+        words = len(cells)  # The cells before the numbers that end the line
+        while words and numeric[words - 1]:
+            words -= 1
         if words and (numeric[0] or re.match(r"[-+.]?[0-9][0-9,.]*$", cells[0])):
             # The numbers below may go on from this line or have it for their label, so they are not read either.
             skipped.append(f"{place.rpartition(', ')[2]} ({line[:40]!r})")
@@ -129,10 +150,7 @@ def rep_numbers(path: File) -> pd.DataFrame:
             label, current = " ".join(cells[:words]).lstrip("#$ ").rstrip(":= "), None
         if cells[words:] and label is not None:
             if current is None:
-                repeats = (
-                    sum(name == label or name.startswith(f"{label} (") for name in blocks) if label in blocks else 0
-                )
-                current = blocks.setdefault(f"{label} ({repeats + 1})" if repeats else label, [])
+                current = blocks.setdefault(_unique_label(label, blocks), [])
             current += [(place, cell) for cell in cells[words:]]
     # C++ prints six digits unless told otherwise, and drops trailing zeros.
     shown = {name: max(significant_digits(text) for _, text in cells) for name, cells in blocks.items()}
@@ -145,5 +163,13 @@ def rep_numbers(path: File) -> pd.DataFrame:
         ]
     )
     remark = f"In {path}, a line that is not a label followed by numbers is skipped, with any numbers under it"
-    table.attrs = {"warnings": [f"{remark}: {listing(skipped, 5)}."] * bool(skipped)}
+    table.attrs = {"warnings": [f"{remark}: {listing(skipped, 5)}."] if skipped else []}
     return table
+
+
+def _unique_label(label: str, taken: Collection[str]) -> str:
+    """Return the label, with a number after it if it has come before."""
+    if label not in taken:
+        return label
+    repeats = sum(name == label or name.startswith(f"{label} (") for name in taken)
+    return f"{label} ({repeats + 1})"

@@ -17,6 +17,7 @@ NOT_FINITE = re.compile(r"[+-]?(nan(\(\w*\))?|inf(inity)?|1\.#(ind|inf|qnan)[0-9
 
 
 def read_lines(path: Path, what: str) -> tuple[list[str], bytes]:
+    """Return a file's lines and its bytes. `what` is the kind of file, for messages."""
     content = read_bytes(path, what, LARGEST)
     return _lines(content, path), content
 
@@ -26,23 +27,33 @@ def _lines(content: bytes, path: Path) -> list[str]:
 
 
 def beside(folders: Sequence[Path], name: str) -> Path | None:
-    """The file of this name in the first folder that has one. As on Windows, case does not count, and \\ is /."""
+    """Return the file of this name in the first folder that has one. As on Windows, case is ignored and \\ is /."""
     for path in folders:
         with contextlib.suppress(OSError, ValueError):
             for part in Path(name.replace("\\", "/")).parts:
-                exact = path / part
-                alike = (
-                    () if exact.exists() else sorted(x for x in path.iterdir() if x.name.casefold() == part.casefold())
-                )
-                path = alike[0] if alike else exact
+                path = _child(path, part)
             if path.is_file():
                 return path
     return None
 
 
+def _child(folder: Path, name: str) -> Path:
+    """Return the folder's entry of this name, or failing that one whose name differs only in case."""
+    exact = folder / name
+    if exact.exists():
+        return exact
+    return min((path for path in folder.iterdir() if path.name.casefold() == name.casefold()), default=exact)
+
+
 @dataclass(frozen=True)
 class Tokens:
-    """`comments` holds, by the position of the value that follows it, each comment that has a line to itself."""
+    """A file's values as text.
+
+    Attributes:
+        texts: Each value.
+        lines: The line of each value.
+        comments: The line and text of each comment that has a line to itself, by the position of the next value.
+    """
 
     path: Path
     content: bytes
@@ -52,7 +63,12 @@ class Tokens:
 
 
 def tokenize(path: Path, what: str, as_admb: bool = False) -> Tokens:
-    """With `as_admb`, a value ends only at ASCII's white space, so that a # which touches it begins no comment."""
+    """Return a file's values and comments.
+
+    Args:
+        what: The kind of file, for messages.
+        as_admb: A value ends only at ASCII's white space, so that a # which touches it begins no comment.
+    """
     return _tokenized(path, read_bytes(path, what, LARGEST), as_admb)
 
 
@@ -72,6 +88,7 @@ def _tokenized(path: Path, content: bytes, as_admb: bool) -> Tokens:
 
 
 def as_number(text: str, place: str) -> float:
+    """Return the text as a finite number, or refuse it with its place in the file."""
     if NUMBER.fullmatch(text) and math.isfinite(value := float(text)):
         return value
     remedy = "ADMB stops reading at a comma; remove it" if "," in text else "Correct it, or put # before a comment"
@@ -79,8 +96,9 @@ def as_number(text: str, place: str) -> float:
 
 
 def atoi(text: str) -> int:
-    """The digits with which the text begins, as C++ reads an integer: 2.7 is 2, and so is 2e3."""
-    return int(match[0]) if (match := re.match(r"\s*[+-]?[0-9]{1,18}", text)) else 0
+    """Return the integer with which the text begins, as C++ reads it: 2.7 is 2, and so is 2e3."""
+    match = re.match(r"\s*[+-]?[0-9]{1,18}", text)
+    return int(match[0]) if match else 0
 
 
 def significant_digits(text: str) -> int:
@@ -88,7 +106,7 @@ def significant_digits(text: str) -> int:
 
 
 def rounding(text: str, digits: int = 0) -> float:
-    """Half a unit in the last place printed; or in the last of `digits`, where trailing zeros were dropped."""
+    """Return half a unit in the last place printed; or in the last of `digits`, if trailing zeros were dropped."""
     match = NUMBER.fullmatch(text)
     if not match or float(text) == 0:
         return 0.0

@@ -1,4 +1,40 @@
-"""ADMB's library, under ADMB's names, for ported models."""
+"""ADMB's library, under ADMB's names, and what runs a ported model as ADMB would.
+
+A ported model is ADMB's sections as Python functions of one object, `m`. `program` makes a template of them. The
+sections before the fit run once on plain numbers, and the objects that they leave are frozen as the template's data.
+The procedure is then recorded (see `runrecon.model.recording`) on a fresh copy of those objects. ADMB never resets an
+object, so its evaluations can depend on earlier ones. To find out whether they do, its run is replayed at trial values:
+what depends on the data and phases alone is carried over, and the rest gets a warning or is refused.
+
+The functions here are themselves rewritten and recorded when a procedure calls them, so an `if` in one may be a branch
+on a parameter. Every name that this module exports is released, as are the methods of `m`.
+
+ADMB's functions:
+
+- `arrays`: making, filling and rearranging arrays.
+- `functions`: functions of numbers, element by element.
+- `algebra`: sums, extremes, matrix algebra, splines and integrals.
+- `densities`: likelihoods.
+- `randoms`: random numbers.
+- `text`: strings, output streams, and the ways in which a program stops.
+
+Running a model:
+
+- `programs`: `program`, which gives a template its fields.
+- `objects`, `declared`, `files`: `m`, its parameters, and the files that it reads.
+- `setup_sections`: the sections before the fit, and the cache of their results.
+- `evaluation`: one evaluation of the objective, recorded or on plain numbers.
+- `at_estimates`: the .rep file, the printed parameters, and the starts that a model sets between phases.
+- `source_lines`: the model's lines, for messages.
+
+Dependence on earlier evaluations:
+
+- `history`: the diagnosis, with its notices, warnings and refusals.
+- `replay`: ADMB's run on plain numbers, at trial values.
+- `trials`: comparisons of such a run with a fresh evaluation.
+- `carry_over`: what to carry into each phase.
+- `states`: copying, comparing and restoring the objects.
+"""
 
 # ruff: noqa: F401
 from runrecon.admb.conventions import span

@@ -15,13 +15,14 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from runrecon.admb.library import doubts
-from runrecon.admb.library.carrying import USUAL_EVALUATIONS, Counting, choose, count_evaluations
+from runrecon.admb.conventions import Floats
+from runrecon.admb.identifiers import attribute
+from runrecon.admb.library.carry_over import USUAL_EVALUATIONS, Counters, choose_carry_over, count_evaluations
 from runrecon.admb.library.objects import Objects
-from runrecon.admb.library.replay import UNDEFINED, Point, Replay, Sections, near
+from runrecon.admb.library.replay import UNDEFINED_ERRORS, FitSections, Point, Replay, near_point
+from runrecon.admb.library.source_lines import collect_warnings
 from runrecon.admb.library.states import close, differing, numbers, state_of
-from runrecon.admb.library.trials import SPARE_LINES, Carried, Outputs, Trials, changed
-from runrecon.admb.naming import attribute
+from runrecon.admb.library.trials import SPARE_LINES, Carried, Outputs, Trials, changed_outputs
 from runrecon.errors import InputError, listing
 
 TRIAL_SIZES = (0.4, 0.01, 0.0)  # How far from the starts the trial values are: the first at which the model is defined
@@ -29,7 +30,14 @@ TRIAL_SIZES = (0.4, 0.01, 0.0)  # How far from the starts the trial values are: 
 
 @dataclass
 class History:
-    """`passes` are how many the objective and the reported objects need. See `Run` for `assigned` and `carried`."""
+    """How to evaluate a model as ADMB does, and what to tell the user of that.
+
+    Attributes:
+        assigned: See `Run`.
+        carried: See `Run`.
+        passes: How many runs of the procedure the objective needs, and how many the reported objects need.
+        refusal: Why the model cannot be fitted, if it cannot.
+    """
 
     assigned: tuple[str, ...]
     carried: Carried = field(default_factory=dict)
@@ -39,23 +47,23 @@ class History:
     refusal: str = ""
 
 
-def examine(m: Objects, sections: Sections, far_too: bool = True) -> History:
+def examine(m: Objects, sections: FitSections, try_far_points: bool = True) -> History:
     """Return how to evaluate a model as ADMB does, from its objects as the set-up leaves them.
 
     Args:
-        far_too: Also try values far from the starts. That takes most of the time, and can only add a warning.
+        try_far_points: Also try values far from the starts. That takes most of the time, and only adds a warning.
 
     Raises:
         InputError: The objective depends on the estimates of an earlier phase.
     """
-    start = near(m, 0.0, 0)
+    start = near_point(m, 0.0, 0)
     for size in TRIAL_SIZES:
         try:
             trials = Trials(m, sections, size)
             if not size or np.isfinite(trials.admb.m._get(trials.objective)):
-                history = _examine(trials, far_too)
+                history = _examine(trials, try_far_points)
                 break
-        except UNDEFINED:
+        except UNDEFINED_ERRORS:
             if not size:
                 raise
             Replay(m, sections).run(start, [start], 0, set())  # A fault in ADMB's first evaluation is the model's own.
@@ -64,118 +72,124 @@ def examine(m: Objects, sections: Sections, far_too: bool = True) -> History:
     return history
 
 
-def _examine(trials: Trials, far_too: bool) -> History:
+def _examine(trials: Trials, try_far_points: bool) -> History:
     written = trials.code.assigned()
     history = History(tuple(x for x in trials.start if x in trials.admb.assigned or attribute(x) in written))
-    stale, counting = trials.stale(), Counting({})
-    if stale or trials.sections.between:
-        counting = count_evaluations(trials)
-        _follow(trials, history, stale, counting)
-    if far_too and not (history.warnings or history.refusal):
-        with doubts.collected([]):  # What happens only far from the starts calls for no notice.
-            _look_far(trials, history, counting)
+    stale_objects = trials.stale_objects()
+    counters = Counters({})
+    if stale_objects or trials.sections.between:
+        counters = count_evaluations(trials)
+        _match_admb(trials, history, stale_objects, counters)
+    if try_far_points and not (history.warnings or history.refusal):
+        with collect_warnings([]):  # What happens only far from the starts calls for no notice.
+            _try_far_points(trials, history, counters)
     return history
 
 
-def _follow(trials: Trials, history: History, stale: list[str], counting: Counting) -> None:
-    if counting.matters:
+def _match_admb(trials: Trials, history: History, stale_objects: list[str], counters: Counters) -> None:
+    """Choose what to carry and how many passes to make, and warn of what still differs from ADMB's run."""
+    if counters.affects_result:
         history.warnings.append(
             f"In ADMB the result depends on how many evaluations its search makes, through "
-            f"{trials.named(counting.steps)}. Here the count is that of {USUAL_EVALUATIONS} evaluations in each phase. "
-            "Test current_phase() instead."
+            f"{trials.describe(counters.steps)}. Here the count is that of {USUAL_EVALUATIONS} evaluations in each "
+            "phase. Test current_phase() instead."
         )
-    theirs = trials.repeated(trials.admb)
-    history.carried, ours, from_starts = choose(trials, stale, counting, theirs)
+    theirs = trials.repeat_until_settled(trials.admb)
+    history.carried, ours, from_starts = choose_carry_over(trials, stale_objects, counters, theirs)
     if from_starts:
-        kept = trials.named(trials.culprits(trials.afresh({}), trials.afresh(history.carried)))
+        kept = trials.describe(trials.causes(trials.fresh_run({}), trials.fresh_run(history.carried)))
         history.notices.append(
             f"As in ADMB, the fit keeps {kept} from an earlier evaluation. That is worked out from the starts and "
             "fixed values in the model's own files, and the settings do not change it."
         )
-    if changed(*ours[:2]):
+    if changed_outputs(*ours[:2]):
         _count_passes(trials, history, ours)
-    if trials.objective not in changed(*ours[-2:]):
-        restless = set(changed(*theirs[-2:])) - {trials.objective}
-        if wrong := [name for name in changed(ours[-1], theirs[-1]) if name not in restless]:
-            _tell_of_difference(trials, history, wrong)
-        _tell_of_last_report(trials, history, theirs[-1], restless)
+    if trials.objective not in changed_outputs(*ours[-2:]):
+        unsettled = set(changed_outputs(*theirs[-2:])) - {trials.objective}
+        wrong = [name for name in changed_outputs(ours[-1], theirs[-1]) if name not in unsettled]
+        if wrong:
+            _warn_of_difference(trials, history, wrong)
+        _warn_of_last_report(trials, history, theirs[-1], unsettled)
 
 
 def _count_passes(trials: Trials, history: History, found: list[Outputs]) -> None:
-    """`found` are the outputs of repeated evaluations at one point, the second of which differs from the first."""
-    before, after = trials.afresh(history.carried), trials.afresh(history.carried)
+    """Set `history.passes` from the outputs of repeated evaluations at one point, whose first two differ."""
+    before, after = trials.fresh_run(history.carried), trials.fresh_run(history.carried)
     after.evaluate(trials.point)
-    blamed = trials.named(trials.culprits(before, after))
-    changes = [changed(*pair) for pair in pairwise(found)]
+    objects = trials.describe(trials.causes(before, after))
+    changes = [changed_outputs(*pair) for pair in pairwise(found)]
     others = [[name for name in names if name != trials.objective] for names in changes]
     objective = 1 + sum(trials.objective in names for names in changes)
     reported = 1 + sum(map(bool, others))
     if trials.objective in changes[-1]:
         objective = 1
         history.warnings.append(
-            f"In ADMB the objective depends on how many evaluations went before, through {blamed}: it keeps changing "
+            f"In ADMB the objective depends on how many evaluations went before, through {objects}: it keeps changing "
             "at the same parameters. Here each evaluation starts afresh. Reset what is added to."
         )
     elif objective > 1:
         history.notices.append(
-            f"The objective uses values that the evaluation before left in ADMB; look at {blamed}. The procedure is "
+            f"The objective uses values that the evaluation before left in ADMB; look at {objects}. The procedure is "
             f"run {objective} times to match, and the fit may be slow or fail. Set them before use."
         )
-    if growing := [name for name in others[-1] if not _is_settling(*(outputs[name] for outputs in found[-3:]))]:
+    growing = [name for name in others[-1] if not _is_settling(*(outputs[name] for outputs in found[-3:]))]
+    if growing:
         reported = 1
         history.warnings.append(
             f"In ADMB the reported {listing(growing, 6)} depends on how many evaluations went before; look at "
-            f"{blamed}. Here it is from one. Reset what is added to."
+            f"{objects}. Here it is from one. Reset what is added to."
         )
     elif reported > 1:
         history.notices.append(
             f"{listing(others[0], 6)}: computed from values that the evaluation before left, as in ADMB, and so are "
-            f"their SEs. Look at {blamed}."
+            f"their SEs. Look at {objects}."
         )
     history.passes = objective, max(objective, reported)
 
 
-def _is_settling(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> bool:
+def _is_settling(first: Floats, second: Floats, third: Floats) -> bool:
+    """Return whether three successive values converge quickly."""
     with np.errstate(all="ignore"):
         return bool(np.abs(third - second).max() < 0.1 * np.abs(second - first).max())
 
 
-def _tell_of_difference(trials: Trials, history: History, wrong: list[str]) -> None:
+def _warn_of_difference(trials: Trials, history: History, wrong: list[str]) -> None:
     """Warn of the outputs that differ from ADMB's whatever is carried, or refuse the model."""
-    ours = trials.afresh(history.carried)
+    ours = trials.fresh_run(history.carried)
     ours.evaluate(trials.point)
-    culprits = trials.culprits(ours, trials.admb)
-    blamed = trials.named(culprits)
+    causes = trials.causes(ours, trials.admb)
+    objects = trials.describe(causes)
     if trials.objective not in wrong:
         history.warnings.append(
-            f"In ADMB the reported {listing(wrong, 6)} comes from an earlier phase or evaluation; look at {blamed}. "
+            f"In ADMB the reported {listing(wrong, 6)} comes from an earlier phase or evaluation; look at {objects}. "
             "Here each evaluation starts afresh, so it differs. Set it in every evaluation."
         )
-    elif _changes_in_last_phase(trials, culprits):
-        _tell_of_path(history, blamed)
+    elif _changes_in_last_phase(trials, causes):
+        _warn_of_path(history, objects)
     elif trials.differ_by_constant(ours, trials.admb):
         also = f" So does the reported {listing(wrong[1:], 6)}." if wrong[1:] else ""
         history.warnings.append(
-            f"In ADMB the objective keeps values from an earlier phase, through {blamed}. They add a constant to it, "
+            f"In ADMB the objective keeps values from an earlier phase, through {objects}. They add a constant to it, "
             f"so the estimates are the same but the objective differs.{also} Set them in every phase."
         )
     else:
         history.refusal = (
-            f"The objective uses {blamed}, which in ADMB comes from the search of an earlier phase. That cannot be "
+            f"The objective uses {objects}, which in ADMB comes from the search of an earlier phase. That cannot be "
             "followed here. Fit the earlier phases as a model of their own, and give this value as data."
         )
 
 
 def _changes_in_last_phase(trials: Trials, names: list[str]) -> bool:
+    """Return whether any of these objects changes in an evaluation of the last phase."""
     end, replay = state_of(trials.admb.m, names), trials.admb.fork()
     replay.evaluate(trials.point)
     if differing(end, state_of(replay.m, names)):
         return True
-    return any(differing(end, state_of(after.m, names)) for _, after, _ in trials.wanderings())
+    return any(differing(end, state_of(after.m, names)) for _, after, _ in trials.far_evaluations())
 
 
-def _tell_of_last_report(trials: Trials, history: History, theirs: Outputs, restless: set[str]) -> None:
-    """ADMB runs the REPORT_SECTION between its last phase and its Hessian."""
+def _warn_of_last_report(trials: Trials, history: History, theirs: Outputs, unsettled: set[str]) -> None:
+    """Warn if the REPORT_SECTION changes the model, as ADMB runs it before it takes its Hessian."""
     if not trials.admb.sections.report:
         return
     before = trials.admb.fork()
@@ -184,37 +198,37 @@ def _tell_of_last_report(trials: Trials, history: History, theirs: Outputs, rest
     after.end_phase(trials.point)
     if not differing(trials.state(before), trials.state(after)):
         return
-    names = set(changed(theirs, trials.repeated(after)[-1])) - restless
+    names = set(changed_outputs(theirs, trials.repeat_until_settled(after)[-1])) - unsettled
     if names - {trials.objective} or (names and not trials.differ_by_constant(before, after)):
         history.warnings.append(
-            f"The REPORT_SECTION changes {trials.named(trials.culprits(before, after))}. ADMB runs it before it makes "
+            f"The REPORT_SECTION changes {trials.describe(trials.causes(before, after))}. ADMB runs it before it makes "
             "the .std file, which is then that of the changed model. Here the SEs and reported values are those of "
             "the model that was fitted."
         )
 
 
-def _look_far(trials: Trials, history: History, counting: Counting) -> None:
+def _try_far_points(trials: Trials, history: History, counters: Counters) -> None:
     """Warn of an object that keeps its value on one side of a test of the parameters."""
 
     def differs(theirs: Replay, point: Point) -> bool:
-        pair = trials.afresh(history.carried), theirs.fork()
+        pair = trials.fresh_run(history.carried), theirs.fork()
         for replay in pair:
             for _ in range(history.passes[0]):
                 replay.evaluate(point, most_lines=SPARE_LINES)
         values = [numbers(replay.m._get(trials.objective)) for replay in pair]
         return bool(np.isfinite(values).all() and not close(*values).all())
 
-    last_phase = ((before, point) for before, _, point in trials.wanderings())
-    earlier_phases = ((run, trials.point) for run in trials.far_runs()) if not counting.steps else ()
+    last_phase = ((before, point) for before, _, point in trials.far_evaluations())
+    earlier_phases = ((run, trials.point) for run in trials.far_runs()) if not counters.steps else ()
     for theirs, point in chain(last_phase, earlier_phases):
-        with contextlib.suppress(*UNDEFINED):
+        with contextlib.suppress(*UNDEFINED_ERRORS):
             if differs(theirs, point):
-                _tell_of_path(history, trials.named(trials.culprits(trials.afresh(history.carried), theirs, point)))
+                _warn_of_path(history, trials.describe(trials.causes(trials.fresh_run(history.carried), theirs, point)))
                 return
 
 
-def _tell_of_path(history: History, blamed: str) -> None:
+def _warn_of_path(history: History, objects: str) -> None:
     history.warnings.append(
-        f"In ADMB the objective keeps values from earlier evaluations, through {blamed}, so it can depend on where the "
-        "search has been. Here each evaluation starts afresh, and the results may differ. Set them in every case."
+        f"In ADMB the objective keeps values from earlier evaluations, through {objects}, so it can depend on where "
+        "the search has been. Here each evaluation starts afresh, and the results may differ. Set them in every case."
     )

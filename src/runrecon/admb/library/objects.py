@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from runrecon.admb.conventions import bounded_start
-from runrecon.admb.library.arrays import ARRAYS, column, number, refill, size_count
-from runrecon.admb.library.declared import Declared, axes_of, spread
+from runrecon.admb.conventions import Floats, bounded_start
+from runrecon.admb.identifiers import attribute
+from runrecon.admb.library.arrays import ARRAYS, Array, Value, column, number, refill, size_count
+from runrecon.admb.library.declared import Declared, axes_of, per_element
 from runrecon.admb.library.files import Files, Input
-from runrecon.admb.library.places import place_of_call
+from runrecon.admb.library.source_lines import place_of_call
 from runrecon.admb.library.text import Stream
-from runrecon.admb.naming import attribute
 from runrecon.errors import InputError
 from runrecon.model.recording import phases
 from runrecon.model.values import element_labels
@@ -24,9 +24,13 @@ MOST_PHASES = 100
 
 @dataclass
 class Run:
-    """All that is not one of the model's own objects.
+    """The state of ADMB's run, apart from the model's own objects.
 
     Attributes:
+        initial: The values of the INITIALIZATION_SECTION, by parameter.
+        reported: The names of the sdreport_ objects.
+        objective: The name of the objective_function_value.
+        last: The last phase.
         phase: The phase; 0 before the first, and None while the procedure is recorded for all of them.
         phases: Outside a recording, the phase of each element by parameter, as the settings leave it.
         between_phases: The BETWEEN_PHASES_SECTION is running, where the last phase's parameters are the active ones.
@@ -43,7 +47,7 @@ class Run:
     objective: str = ""
     last: int = 1
     phase: int | None = 0
-    phases: Mapping[str, np.ndarray] = field(default_factory=dict)
+    phases: Mapping[str, Floats] = field(default_factory=dict)
     sd_phase: bool = False
     between_phases: bool = False
     numbered: tuple[str, ...] = ()
@@ -54,11 +58,16 @@ class Run:
 
 
 class Objects:
-    """Each object of the sections is an attribute. A name that Python or this class has taken gets a _ after it."""
+    """A ported model's `m`, whose attributes are the objects of its sections.
+
+    A name that Python or this class has taken gets a _ after it; see `runrecon.admb.identifiers`.
+    """
 
     def __init__(self, run: Run) -> None:
-        self._run, self.argv = run, run.argv
-        self.global_datafile, self.global_parfile = Input(run.files.main if run.files else None), Input()
+        self._run = run
+        self.argv = run.argv
+        self.global_datafile = Input(run.files.main if run.files else None)
+        self.global_parfile = Input()
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"{name} is used before it is declared.")
@@ -70,43 +79,48 @@ class Objects:
         setattr(self, attribute(name), value)
 
     def _fill(self, name: str, values: Any) -> None:
-        """From a value for each element, row after row."""
+        """Set an object from a value for each element, row after row."""
         if isinstance(target := self._get(name), ARRAYS):
             refill(target, values)
         else:
             self._set(name, values[0])
 
     def read(self, name: str, like: Any, line: bool = False) -> None:
-        """An init_ object of the DATA_SECTION: the next values of the data file, in the form of `like`."""
+        """Declare an init_ object of the DATA_SECTION, and read it from the data file in the form of `like`."""
         values = self.global_datafile.take(name, like, line)
         assert self._run.files
-        self._set(name, self._run.files.controlled(name, values, self.global_datafile))
+        self._set(name, self._run.files.as_control(name, values, self.global_datafile))
 
     def ifstream(self, name: str | None = None) -> Input:
+        """Return the file of this name, open for reading."""
         if self._run.files is None:
             raise InputError("A file can be read only before the fit begins.")
         return Input() if name is None else self._run.files.open(name)
 
     def ofstream(self, name: str | None = None) -> Stream:
-        """It keeps what is written in memory. Without a name, that is thrown away."""
+        """Return a stream that keeps what is written in memory. Without a name, that is thrown away."""
         return Stream() if name is None else self._run.streams.setdefault(name, Stream())
 
     def change_datafile_name(self, name: str, position: int = 0) -> int:
-        """Returns the position in the file that is left."""
-        left, self.global_datafile = self.global_datafile.dat, self.ifstream(name)
+        """Read the data from another file. Return the position in the file that is left."""
+        left = self.global_datafile.dat
+        self.global_datafile = self.ifstream(name)
         self.global_datafile.opened()._next = position
         return left._next if left else 0
 
     def change_pinfile_name(self, name: str, position: int = 0) -> int:
-        left, self.global_parfile = self.global_parfile.dat, self.ifstream(name)
+        """Read the starts from another file. Return the position in the file that is left."""
+        left = self.global_parfile.dat
+        self.global_parfile = self.ifstream(name)
         self.global_parfile.opened()._next = position
         return left._next if left else 0
 
     def option_match(self, option: str) -> int:
+        """Return the option's position on the command line, or -1."""
         return self.argv.index(option) if option in self.argv else -1
 
-    def set_initial_value(self, name: str, value: Any, at_once: bool = False) -> None:
-        """It counts if the parameter is declared later.
+    def set_initial_value(self, name: str, value: Value, at_once: bool = False) -> None:
+        """Give a parameter its start, which takes effect if the parameter is declared later.
 
         Args:
             at_once: The parameter is a vector of objects. As in ADMB, one of bounded numbers then takes the value
@@ -118,7 +132,7 @@ class Objects:
             return
         declared, target = run.parameters[name], self._get(name)
         if at_once and target.ndim == 1 and np.isfinite(declared.upper - declared.lower).all():
-            self._fill(name, spread(value, target))
+            self._fill(name, per_element(value, target))
         elif run.files:
             run.files.main.notices.append(
                 f"As in ADMB, set_initial_value has no effect at {place_of_call()}, since {name} is already declared. "
@@ -128,16 +142,16 @@ class Objects:
     def parameter(
         self,
         name: str,
-        like: Any,
+        like: Value,
         *,
-        lower: Any = -math.inf,
-        upper: Any = math.inf,
-        phase: Any = 1,
-        limits: Any = None,
+        lower: Value = -math.inf,
+        upper: Value = math.inf,
+        phase: Value = 1,
+        limits: Array | None = None,
         dev: bool = False,
         random: bool = False,
     ) -> None:
-        """An init_ or random_effects_ object, in the form of `like`. As in ADMB, phase 0 is the same as 1.
+        """Declare an init_ or random_effects_ object, in the form of `like`. As in ADMB, phase 0 is phase 1.
 
         Args:
             limits: The lower bound, upper bound and phase in one vector, or in each row of a matrix.
@@ -147,7 +161,7 @@ class Objects:
         _refuse_too_many(size_count(like) + sum(item.phase.size for item in run.parameters.values()), "parameters")
         if limits is not None:
             lower, upper, phase = (limits[i] if limits.ndim == 1 else column(limits, i) for i in (1, 2, 3))
-        lows, highs, first = (spread(given, like) for given in (lower, upper, phase))
+        lows, highs, first = (per_element(given, like) for given in (lower, upper, phase))
         first = np.where(np.trunc(first) == 0, 1, np.trunc(first))
         bounded = isinstance(lower, ARRAYS) or lower > -math.inf
         latest = _latest_phase(like, phase, bounded, name in run.numbered)
@@ -159,23 +173,25 @@ class Objects:
         if self.global_parfile:
             self._set(name, self.global_parfile.take(name, like))
             return
-        given, finite = spread(run.initial.get(name, math.nan), like), np.isfinite(highs - lows)
+        given = per_element(run.initial.get(name, math.nan), like)
+        finite = np.isfinite(highs - lows)
         inside = bounded_start(np.where(finite, lows, 0), np.where(finite, highs, 0), given)
         self._fill(name, np.where(finite, inside, given if name in run.initial else 0.0))
 
-    def sdreport(self, name: str, like: Any) -> None:
-        """An object that is reported with its standard errors."""
+    def sdreport(self, name: str, like: Value) -> None:
+        """Declare an object that is reported with its standard errors."""
         earlier = sum(size_count(self._get(other)) for other in self._run.reported)
         _refuse_too_many(size_count(like) + earlier, "values to report with SEs")
         self._run.reported.append(name)
         self._set(name, like)
 
     def objective_function_value(self, name: str) -> None:
+        """Declare the objective."""
         self._run.objective = name
         self._set(name, number())
 
     def add(self, **components: Any) -> None:
-        """In the procedure: further components of the objective by name, each a likelihood term or a number."""
+        """In the procedure, add components to the objective by name, each a likelihood term or a number."""
         self._run.components = self._run.components | components
 
     @property
@@ -183,7 +199,7 @@ class Objects:
         return self._run.last
 
     def current_phase(self) -> Any:
-        """The last is the last that is declared, even if the settings leave nothing new to estimate in it."""
+        """Return the phase. The last is the last declared, even if the settings leave nothing new in it."""
         if self._run.phase is not None:
             return max(self._run.phase, 1)
         now = phases.current_phase()
@@ -193,9 +209,9 @@ class Objects:
         return phases.last_phase() if self._run.phase is None else self.current_phase() >= self._run.last
 
     def active(self, name: str, *indices: int) -> Any:
-        """Whether a parameter, or the element or row with these indices, is being estimated."""
+        """Return whether a parameter, or the element or row with these indices, is being estimated."""
         run = self._run
-        place = run.parameters[name].labelled(indices) if name in run.parameters else None
+        place = run.parameters[name].position_of(indices) if name in run.parameters else None
         if place is None:
             return False
         if run.phase is None:
@@ -205,6 +221,7 @@ class Objects:
         return any(0 < phase <= now for phase in (first[place : place + 1] if indices else first))
 
     def nvarcalc(self) -> int:
+        """Return the number of parameters that are being estimated, without the random effects."""
         run = self._run
         firsts = [run.phases.get(name, item.phase) for name, item in run.parameters.items() if not item.random]
         return sum(int(((first > 0) & (first <= (run.phase or run.last))).sum()) for first in firsts)
@@ -213,13 +230,13 @@ class Objects:
         return self._run.sd_phase
 
     def mceval_phase(self) -> bool:
-        """Never: `sample` gives the draws of every reported object by itself."""
+        """Return False: `sample` gives the draws of every reported object by itself."""
         return False
 
     mc_phase = mceval_phase
 
 
-def _latest_phase(like: Any, phase: Any, bounded: bool, numbered: bool = False) -> int:
+def _latest_phase(like: Any, phase: Value, bounded: bool, numbered: bool = False) -> int:
     """Return the phase to which a declaration takes ADMB's run. Some kinds do so although they have no elements."""
     if numbered or isinstance(phase, ARRAYS):
         rows = enumerate(like, like.first)

@@ -6,15 +6,15 @@ from typing import Any
 
 from runrecon.admb.conventions import Layout
 from runrecon.admb.library.arrays import flat
+from runrecon.admb.library.at_estimates import printed_parameters, report_texts, restart_function
 from runrecon.admb.library.declared import axes_of
-from runrecon.admb.library.estimates import printed, reports, restart
-from runrecon.admb.library.replay import Sections
-from runrecon.admb.library.running import Section, evaluate
-from runrecon.admb.library.setting_up import Data, Setup, controls
+from runrecon.admb.library.evaluation import Section, evaluate
+from runrecon.admb.library.replay import FitSections
+from runrecon.admb.library.setup_sections import Data, Setup, controls
 from runrecon.model.parameters import Parameter
 from runrecon.model.quantities import Quantity
 from runrecon.model.recording.arrays import Indexed, matching_indices
-from runrecon.model.recording.marking import loops
+from runrecon.model.recording.decorator import loops
 from runrecon.model.values import Values
 
 
@@ -34,7 +34,10 @@ def program(
     numbered: Sequence[str] = (),
     warnings: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """The fields of a `Template` that runs these sections as ADMB would.
+    """Return the fields of a `Template` that runs these sections as ADMB would.
+
+    Each `_section` argument is that section of the .tpl file, as a function of the model's objects `m`. The report
+    section also takes the stream of the .rep file.
 
     Args:
         name: ADMB's name for the program. Its data are in name.dat by default, and any starts in name.pin.
@@ -44,7 +47,7 @@ def program(
     """
     first = globals_section, top_of_main_section, data_section, initialization_section, parameter_section
     sections = tuple(filter(None, [*first, preliminary_calcs_section]))
-    fitting = Sections(procedure_section, between_phases_section, report_section)
+    fitting = FitSections(procedure_section, between_phases_section, report_section)
     setup = Setup(name, options, sections, fitting, tuple(numbered), tuple(warnings))
 
     def objective(p: Values, data: Data, c: Values) -> dict[str, Any]:
@@ -64,12 +67,19 @@ def program(
         read=setup.read,
         numbered=numbered,
         strict=False,
-        rep=partial(reports, name, fitting) if report_section else None,
-        _printed=partial(printed, fitting, parameter_section),
-        _restart=partial(restart, fitting),
+        rep=partial(report_texts, name, fitting) if report_section else None,
+        _printed=partial(printed_parameters, fitting, parameter_section),
+        _restart=partial(restart_function, fitting),
     )
-    fields = {"parameters": _parameters, "objective": loops(objective), "report": loops(report)}
-    return fields | {"controls": controls, "prepare": setup.prepare, "admb": layout, "example": f"{name}.dat"}
+    return {
+        "parameters": _parameters,
+        "objective": loops(objective),
+        "report": loops(report),
+        "controls": controls,
+        "prepare": setup.prepare,
+        "admb": layout,
+        "example": f"{name}.dat",
+    }
 
 
 def _parameters(data: Data, c: Values) -> dict[str, Parameter]:
@@ -79,4 +89,4 @@ def _parameters(data: Data, c: Values) -> dict[str, Parameter]:
 
 def _quantity(values: Any) -> Quantity:
     axes = axes_of(values)
-    return Quantity(values if isinstance(values, Indexed) or not axes else flat(values), *axes)
+    return Quantity(values if isinstance(values, Indexed) or not axes else flat(values), *axes)  # type: ignore[arg-type]

@@ -11,26 +11,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from runrecon.admb.library.evaluation import Section, set_parameters, unrecorded
 from runrecon.admb.library.objects import Objects
-from runrecon.admb.library.running import Section, plainly, set_parameters
 from runrecon.admb.library.states import State, close, copied, numbers, state_of
 from runrecon.admb.library.text import Stream, stop
 from runrecon.model.recording.arrays import Indexed
 
 Point = Mapping[str, Any]  # Every element of each parameter
-UNDEFINED = (ArithmeticError, LookupError, ValueError)  # What a model may raise at trial values
+UNDEFINED_ERRORS = (ArithmeticError, LookupError, ValueError)  # What a model may raise at trial values
 LONGEST_REPORT = 100_000  # Statements. A longer REPORT_SECTION is a projection, and is left out of a replay.
 
 
-class Sections(NamedTuple):
-    """Those that run once the fit has begun."""
+class FitSections(NamedTuple):
+    """The sections that run once the fit has begun."""
 
     procedure: Section
     between: Section | None
     report: Section | None
 
 
-class _Unread(Stream):
+class _NullStream(Stream):
     def write(self, *items: Any) -> None:
         pass
 
@@ -44,8 +44,9 @@ class Replay:
         lines: The number of statements in the last evaluation.
     """
 
-    def __init__(self, m: Objects, sections: Sections) -> None:
-        self.m, self.sections = copied(m), sections
+    def __init__(self, m: Objects, sections: FitSections) -> None:
+        self.m = copied(m)
+        self.sections = sections
         self.assigned: set[str] = set()
         self.ends: list[State] = []
         self.lines = 0
@@ -72,43 +73,49 @@ class Replay:
         return self
 
     def begin_phase(self, phase: int) -> None:
+        """Enter a phase, and run the BETWEEN_PHASES_SECTION."""
         run, between = self.m._run, self.sections.between
         run.phase = phase
         if between:
             run.between_phases = True
-            with self._noting_assignments(), plainly(between):
+            with self._noting_assignments(), unrecorded(between):
                 between(self.m)
             run.between_phases = False
 
     def evaluate(self, point: Point, sd_phase: bool = False, most_lines: int | None = None) -> None:
+        """Run the procedure once at this point."""
         m, procedure = self.m, self.sections.procedure
         self.set_parameters(point)
         m._run.sd_phase = sd_phase
         m._set(m._run.objective, np.float64(0))
         # If the model stops where the fit goes, the fit tells of it.
-        with self._noting_assignments(), plainly(procedure, most_lines) as effort, contextlib.suppress(stop):
+        with self._noting_assignments(), unrecorded(procedure, most_lines) as count, contextlib.suppress(stop):
             procedure(m)
-        m._run.sd_phase, m._run.components = False, {}
-        self.lines = effort.lines
+        m._run.sd_phase = False
+        m._run.components = {}
+        self.lines = count.lines
 
     def end_phase(self, point: Point) -> None:
-        """A REPORT_SECTION that does not get to its end changes nothing, and is not tried again."""
+        """Run the REPORT_SECTION. One that does not get to its end changes nothing, and is not tried again."""
         report, before = self.sections.report, self.m
         if report:
             self.m = copied(before)
             try:
-                with self._noting_assignments(), plainly(report, LONGEST_REPORT):
-                    report(self.m, _Unread())
+                with self._noting_assignments(), unrecorded(report, LONGEST_REPORT):
+                    report(self.m, _NullStream())
             except Exception:  # The fit does not depend on its success, and the .rep file tells of a failure.
-                self.m, self.sections = before, self.sections._replace(report=None)
+                self.m = before
+                self.sections = self.sections._replace(report=None)
         self.set_parameters(point)
 
     def set_parameters(self, point: Point) -> None:
-        """Those that are not being estimated keep their values."""
+        """Set the parameters that are being estimated. The others keep their values."""
         run = self.m._run
         phases = {name: run.phases.get(name, declared.phase) for name, declared in run.parameters.items()}
+        now = run.phase
+        assert now is not None  # A replay is never recorded.
         with np.errstate(all="ignore"):
-            set_parameters(self.m, point, {name: (first < 1) | (first > run.phase) for name, first in phases.items()})
+            set_parameters(self.m, point, {name: (first < 1) | (first > now) for name, first in phases.items()})
 
     @contextlib.contextmanager
     def _noting_assignments(self) -> Iterator[None]:
@@ -117,7 +124,7 @@ class Replay:
         self.assigned |= {name for name, old in before.items() if not close(old, numbers(self.m._get(name))).all()}
 
 
-def near(m: Objects, size: float, seed: int, fixed_too: bool = False) -> Point:
+def near_point(m: Objects, size: float, seed: int, fixed_too: bool = False) -> Point:
     """Return the starts, each moved within its bounds by up to this share of its value or of its room."""
     point, random = {}, np.random.default_rng(seed)
     for name, declared in m._run.parameters.items():
@@ -133,7 +140,7 @@ def near(m: Objects, size: float, seed: int, fixed_too: bool = False) -> Point:
     return point
 
 
-def far(m: Objects, seed: int) -> Point:
+def far_point(m: Objects, seed: int) -> Point:
     """Return values of the estimated parameters from anywhere that a search might go."""
     point, random = {}, np.random.default_rng(seed // 2)
     for name, declared in m._run.parameters.items():

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from runrecon.admb.library.arrays import ARRAYS, flat, refill
+from runrecon.admb.conventions import Floats, Mask
+from runrecon.admb.library.arrays import ARRAYS, Value, flat, refill
 from runrecon.admb.library.objects import Objects
 from runrecon.admb.library.text import Stream
 from runrecon.model.observations import Observations
@@ -20,11 +21,11 @@ State = dict[str, Any]  # Objects by their attribute's name
 ROUNDING = 1e-11  # Relative
 
 
-class Elements(NamedTuple):
+class ElementChanges(NamedTuple):
     """New values for those elements of an array, taken row after row, that `where` marks."""
 
-    where: np.ndarray
-    values: np.ndarray
+    where: Mask
+    values: Floats
 
 
 def copied(m: Objects) -> Objects:
@@ -43,18 +44,20 @@ def state_of(m: Objects, names: Collection[str]) -> State:
     }
 
 
-def numbers(item: Any) -> np.ndarray:
+def numbers(item: Value) -> Floats:
     """Return a copy of every element of a number or array."""
     return np.array(flat(item), float) if isinstance(item, ARRAYS) else np.array([item], float)
 
 
-def close(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def close(first: Floats, second: Floats) -> Mask:
+    """Return a mask of the elements that are equal but for rounding. NaN equals NaN."""
     with np.errstate(all="ignore"):
         return np.isclose(first, second, rtol=ROUNDING, atol=0, equal_nan=True)
 
 
 def is_alike(first: Any, second: Any) -> bool:
-    if _has_form(first, second):
+    """Return whether two values of an object are equal but for rounding."""
+    if _same_shape(first, second):
         return bool(close(numbers(first), numbers(second)).all())
     try:
         return pickle.dumps(first) == pickle.dumps(second)
@@ -71,7 +74,7 @@ def common(first: Any, second: Any, otherwise: Any) -> Any:
     """Return what two values of an object have in common, with `otherwise` for the rest."""
     if is_alike(first, second):
         return first
-    if not (isinstance(first, ARRAYS) and _has_form(first, second) and _has_form(first, otherwise)):
+    if not (isinstance(first, ARRAYS) and _same_shape(first, second) and _same_shape(first, otherwise)):
         return otherwise
     result, values = first.copy(), numbers(first)
     refill(result, np.where(close(values, numbers(second)), values, numbers(otherwise)))
@@ -84,26 +87,27 @@ def changes_between(old: State, new: State) -> dict[str, Any]:
     for name, item in new.items():
         if is_alike(old.get(name), item):
             continue
-        if isinstance(item, ARRAYS) and _has_form(old.get(name), item):
-            changes[name] = Elements(~close(numbers(old[name]), numbers(item)), numbers(item))
+        if isinstance(item, ARRAYS) and _same_shape(old.get(name), item):
+            changes[name] = ElementChanges(~close(numbers(old[name]), numbers(item)), numbers(item))
         else:
             changes[name] = item
     return changes
 
 
 def apply_changes(m: Objects, changes: Mapping[str, Any]) -> None:
+    """Make the changes that `changes_between` has found."""
     for name, change in changes.items():
-        if isinstance(change, Elements):
+        if isinstance(change, ElementChanges):
             target = getattr(m, name)
             refill(target, np.where(change.where, change.values, flat(target)))
         else:
             setattr(m, name, change if isinstance(change, NUMBERS) else copy.deepcopy(change))
 
 
-def _has_form(first: Any, second: Any) -> bool:
-    """Whether both are numbers, or arrays with the same indices."""
+def _same_shape(first: Any, second: Any) -> bool:
+    """Return whether both are numbers, or arrays with the same indices."""
     if isinstance(first, Indexed) and isinstance(second, Indexed):
         return first.axes == second.axes
     if isinstance(first, Ragged) and isinstance(second, Ragged):
-        return (first.first, len(first)) == (second.first, len(second)) and all(map(_has_form, first, second))
+        return (first.first, len(first)) == (second.first, len(second)) and all(map(_same_shape, first, second))
     return isinstance(first, NUMBERS) and isinstance(second, NUMBERS)

@@ -19,13 +19,15 @@ class Stream:
         self.size = 0
 
     def write(self, *items: Any) -> None:
-        self.parts += (texts := [text_of(item) for item in items])
+        texts = [text_of(item) for item in items]
+        self.parts += texts
         self.size += sum(map(len, texts))
         if self.size > MOST_CHARACTERS:
             raise InputError(f"The report is over {MOST_CHARACTERS // 2**20} MB. Write less in it.")
 
 
 def text_of(item: Any) -> str:
+    """Return a string, number or array as ADMB's << writes it, but with 12 digits."""
     if isinstance(item, dict):
         return "\n".join(item.values())
     if not isinstance(item, ARRAYS):
@@ -41,11 +43,12 @@ def adstring_array(first: int = 1, last: int = 0) -> dict[int, str]:
 
 
 def substring(text: str, first: int, last: int | None = None) -> str:
-    """Counting from 1."""
+    """Return the characters from `first` to `last`, counting from 1."""
     return text[first - 1 : first if last is None else last] if first > 0 else ""
 
 
-def atof(text: str) -> Any:
+def atof(text: str) -> np.float64:
+    """Return the number with which the text begins, or 0."""
     found = re.match(r"\s*[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?", text)
     return np.float64(found[0] if found else 0)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runrecon.admb import tolerances
-from runrecon.admb.conventions import DEV_WEIGHT, OFF_CENTRE, printed_at
+from runrecon.admb.conventions import DEV_WEIGHT, OFF_CENTRE, Floats, Mask, Positions, printed_at
 from runrecon.model.problem import Problem
 
 MOST_SOLVED = 50  # Parameters whose values before an assignment are found by least squares
@@ -18,25 +18,27 @@ class Estimates(NamedTuple):
         x: The parameters before any dev_vector is centred and before the procedure assigns to any.
         rounding: How far each may be from ADMB's.
         changed: A mask of the elements that are printed otherwise.
-        off_centre: The places of each dev_vector whose mean a bound keeps from zero.
+        off_centre: The positions of each dev_vector whose mean a bound keeps from zero.
     """
 
-    x: np.ndarray
-    rounding: np.ndarray
-    changed: np.ndarray
-    off_centre: list[np.ndarray]
+    x: Floats
+    rounding: Floats
+    changed: Mask
+    off_centre: list[Positions]
 
 
-def behind_par(problem: Problem, values: np.ndarray, rounding: np.ndarray, ours: np.ndarray) -> Estimates:
+def recover_estimates(problem: Problem, values: Floats, rounding: Floats, ours: Floats) -> Estimates:
     """Return the parameters at which the model prints these values. What those leave open is taken from `ours`."""
     space, own = problem.space, printed_at(problem, ours)
-    hidden = own.assigned | printed_at(problem, values).assigned
-    x = _before_assignments(problem, values, rounding, np.where(hidden, ours, values), hidden, own.centred)
-    rounding, changed, off_centre = rounding.copy(), hidden.copy(), []
+    assigned_to = own.assigned | printed_at(problem, values).assigned
+    x = _before_assignments(problem, values, rounding, np.where(assigned_to, ours, values), assigned_to, own.centred)
+    rounding = rounding.copy()
+    changed = assigned_to.copy()
+    off_centre = []
     for where in own.centred:
         changed[where] = True
-        rounding[where[hidden[where]]] = rounding[where].sum()
-        mean, gap = _mean_of(x[where], space.lower[where], space.upper[where])
+        rounding[where[assigned_to[where]]] = rounding[where].sum()
+        mean, gap = _dev_vector_mean(x[where], space.lower[where], space.upper[where])
         if abs(mean) > OFF_CENTRE:
             x[where] += mean
             rounding[where] += gap
@@ -46,44 +48,46 @@ def behind_par(problem: Problem, values: np.ndarray, rounding: np.ndarray, ours:
 
 def _before_assignments(
     problem: Problem,
-    values: np.ndarray,
-    rounding: np.ndarray,
-    guess: np.ndarray,
-    hidden: np.ndarray,
-    centred: list[np.ndarray],
-) -> np.ndarray:
-    if not hidden.any():
+    values: Floats,
+    rounding: Floats,
+    guess: Floats,
+    assigned_to: Mask,
+    centred: list[Positions],
+) -> Floats:
+    """Return parameters that the procedure turns into the printed values, by least squares if need be."""
+    if not assigned_to.any():
         return values.copy()
     limit = tolerances.assigned_limit(values, rounding)
 
-    def balanced(x: np.ndarray) -> np.ndarray:
-        """A dev_vector sums to zero before the procedure assigns to some of it."""
+    def zero_sum(x: Floats) -> Floats:
+        """Return x with each dev_vector summing to zero, as before the procedure assigns to it."""
         x = x.copy()
         for where in centred:
-            if (unknown := where[hidden[where]]).size:
+            unknown = where[assigned_to[where]]
+            if unknown.size:
                 x[unknown] -= x[where].sum() / unknown.size
         return x
 
-    def misses(x: np.ndarray) -> np.ndarray:
+    def residuals(x: Floats) -> Floats:
         return np.nan_to_num((printed_at(problem, x).values - values) / limit, nan=1e100)
 
-    for x in balanced(guess), balanced(values):
-        if (np.abs(misses(x)) <= 1).all():
+    for x in zero_sum(guess), zero_sum(values):
+        if (np.abs(residuals(x)) <= 1).all():
             return x
-    x, unknown = balanced(guess), np.flatnonzero(hidden & (problem.space.phase > 0))
+    x, unknown = zero_sum(guess), np.flatnonzero(assigned_to & (problem.space.phase > 0))
     if 0 < unknown.size <= MOST_SOLVED:
         from scipy.optimize import least_squares
 
         def with_unknown(given: np.ndarray) -> np.ndarray:
             x[unknown] = given
-            return balanced(x)
+            return zero_sum(x)
 
-        solution = least_squares(lambda given: misses(with_unknown(given)), x[unknown], xtol=1e-15, max_nfev=10)
+        solution = least_squares(lambda given: residuals(with_unknown(given)), x[unknown], xtol=1e-15, max_nfev=10)
         return with_unknown(solution.x)
     return x
 
 
-def _mean_of(centred: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[float, float]:
+def _dev_vector_mean(centred: Floats, lower: Floats, upper: Floats) -> tuple[float, float]:
     """Return the mean at which ADMB's penalty and barrier hold a dev_vector, and the gap that it leaves to a bound."""
     least, most = float(np.max(lower - centred)), float(np.min(upper - centred))
     if not np.isfinite(most - least):
@@ -94,15 +98,15 @@ def _mean_of(centred: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple
         if not low < mean < high:
             break
         with np.errstate(all="ignore"):
-            push = 1 / ((lower - centred) - mean) + 1 / ((upper - centred) - mean)
-        if 2 * DEV_WEIGHT * mean + np.sum(tolerances.BARRIER / (upper - lower) * push) > 0:
+            barrier_gradient = 1 / ((lower - centred) - mean) + 1 / ((upper - centred) - mean)
+        if 2 * DEV_WEIGHT * mean + np.sum(tolerances.BARRIER / (upper - lower) * barrier_gradient) > 0:
             high = mean
         else:
             low = mean
     return mean, max(min(mean - least, most - mean), 0.0)
 
 
-def restarted(problem: Problem, estimates: Estimates) -> np.ndarray:
+def std_restart_point(problem: Problem, estimates: Estimates) -> Floats:
     """Return where ADMB makes its .std file if a dev_vector is off its centre.
 
     It starts again from the centred values, twice, and each time moves those beyond a bound inside.
@@ -117,7 +121,7 @@ def restarted(problem: Problem, estimates: Estimates) -> np.ndarray:
     return x
 
 
-def last_difference(problem: Problem, x: np.ndarray, value: float, rounding: float) -> tuple[np.ndarray, float]:
+def last_difference_point(problem: Problem, x: Floats, value: float, rounding: float) -> tuple[Floats, float]:
     """With random effects ADMB makes its .std file where the last finite difference for its Hessian has ended.
 
     Args:

@@ -1,8 +1,11 @@
-"""Where a ported model's code uses its objects, so that a message can name the line."""
+"""The lines of a ported model, for messages: where its code uses an object, and which line is running."""
 
 import ast
+import inspect
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from pathlib import Path
 from types import CodeType, FunctionType
@@ -11,11 +14,13 @@ from typing import Any
 from runrecon.errors import listing
 from runrecon.model.recording.sources import source_of
 
+_warnings: ContextVar[list[str] | None] = ContextVar("line_warnings", default=None)
 
-class Code:
-    """Some sections, and all of the model's functions that they can reach."""
 
-    def __init__(self, *sections: Any) -> None:
+class ModelCode:
+    """The source of some sections, and of all the model's functions that they can reach."""
+
+    def __init__(self, *sections: Callable[..., None] | None) -> None:
         self.functions: list[FunctionType] = [section for section in sections if isinstance(section, FunctionType)]
         self.names: set[str] = set()  # Of attributes and globals
         for function in self.functions:
@@ -71,6 +76,36 @@ def place_of_call() -> str:
     return f"line {_line(frame.f_globals, frame.f_lineno)} of {Path(frame.f_code.co_filename).name}"
 
 
+@contextmanager
+def collect_warnings(warnings: list[str]) -> Iterator[None]:
+    """Within the context, append each message of `warn_at_line` to the list, once."""
+    token = _warnings.set(warnings)
+    try:
+        yield
+    finally:
+        _warnings.reset(token)
+
+
+def warn_at_line(text: str) -> None:
+    """Give a warning that names the model's line which is running.
+
+    It is for what only the numbers can reveal, and is kept only within `collect_warnings`.
+    """
+    warnings = _warnings.get()
+    frame = inspect.currentframe()
+    while frame and "__source__" not in frame.f_globals:  # Only a template's module has it.
+        frame = frame.f_back
+    if warnings is None or frame is None:
+        return
+    if "__lines__" in frame.f_globals:
+        place = f"line {frame.f_globals['__lines__'][frame.f_lineno - 1]} of the .tpl"
+    else:
+        place = f"line {frame.f_lineno} of {Path(frame.f_code.co_filename).name}"
+    warning = f"At {place}, {text}"
+    if warning not in warnings:
+        warnings.append(warning)
+
+
 def _is_library(function: FunctionType) -> bool:
     return "__source__" not in function.__globals__ and str(function.__module__).startswith("runrecon.")
 
@@ -99,11 +134,12 @@ def _nodes_by_function(source: str) -> dict[str, list[ast.AST]]:
     }
 
 
-def _target(node: Any) -> str | None:
+def _target(node: ast.AST) -> str | None:
+    """Return the name of the object that this node assigns to, if any."""
     return _indexed(node)[0] if isinstance(getattr(node, "ctx", None), ast.Store) else None
 
 
-def _indexed(node: Any) -> tuple[str | None, int]:
+def _indexed(node: ast.AST) -> tuple[str | None, int]:
     """Return the object that an expression such as `m.N[i, j]` is a part of, and the number of its indices."""
     count = 0
     while isinstance(node, ast.Subscript):
@@ -114,12 +150,13 @@ def _indexed(node: Any) -> tuple[str | None, int]:
 
 
 def _line(namespace: Mapping[str, Any], line: int) -> int:
-    """A .tpl file that is translated on the way to a fit has its own line for each of the translation's."""
+    """Return the line to show the user: that of the .tpl file, if the model was translated on the way to a fit."""
     lines = namespace.get("__lines__", ())
     return lines[line - 1] if line <= len(lines) else line
 
 
 def _place(found: Iterable[tuple[FunctionType, Any]]) -> str:
+    """Return words such as "lines 3 and 7 of model.py" for these nodes."""
     by_file: dict[str, set[int]] = {}
     for function, node in found:
         lines = by_file.setdefault(Path(function.__code__.co_filename).name, set())

@@ -9,57 +9,64 @@ from typing import NamedTuple
 
 import numpy as np
 
-from runrecon.admb.library.places import Code
-from runrecon.admb.library.replay import UNDEFINED, Replay
+from runrecon.admb.identifiers import attribute
+from runrecon.admb.library.replay import UNDEFINED_ERRORS, Replay
+from runrecon.admb.library.source_lines import ModelCode
 from runrecon.admb.library.states import State, changes_between, common, state_of
-from runrecon.admb.library.trials import SPARE_LINES, Carried, Outputs, Trials, changed
-from runrecon.admb.naming import attribute
+from runrecon.admb.library.trials import SPARE_LINES, Carried, Outputs, Trials, changed_outputs
 
 USUAL_EVALUATIONS = 100  # In a phase, for a model that counts them
-ENDLESS = 10**6
+HUGE_COUNT = 10**6  # Evaluations, to test whether the count affects the result
 
 
-class Counting(NamedTuple):
+class Counters(NamedTuple):
     """How a model counts its evaluations.
 
     Attributes:
         steps: What each evaluation adds to each counter.
         repeats: The evaluations in each phase of a replay.
-        matters: The outputs depend on how high the count goes.
+        affects_result: The outputs depend on how high the count goes.
     """
 
     steps: dict[str, float]
     repeats: int = 1
-    matters: bool = False
+    affects_result: bool = False
 
 
-class Choice(NamedTuple):
-    """What is carried, and the outputs of repeated evaluations with it. `from_starts`: it depends on those too."""
+class CarryOver(NamedTuple):
+    """What is carried from ADMB's run into the fit.
+
+    Attributes:
+        carried: The changes to the objects, by phase.
+        outputs: Those of repeated evaluations with these changes.
+        from_starts: The changes depend on the starts too.
+    """
 
     carried: Carried
     outputs: list[Outputs]
     from_starts: bool
 
 
-def count_evaluations(trials: Trials) -> Counting:
+def count_evaluations(trials: Trials) -> Counters:
     """Find the counters. If there are any, `trials.admb` becomes a run with as many evaluations as ADMB might make."""
     steps = _counters(trials)
     if not steps:
-        return Counting({})
+        return Counters({})
     repeats = int(np.clip(SPARE_LINES // (trials.admb.lines * trials.last + 1), 1, USUAL_EVALUATIONS))
     try:
         longer = _with_counts(trials, trials.replay(1, repeats), steps)
-        usual = trials.repeated(longer)
-    except UNDEFINED:  # As when the count is an index
-        return Counting({})
-    others = [trials.repeated(trials.admb)[-1]]
-    trials.admb, endless = longer, longer.fork()
+        usual = trials.repeat_until_settled(longer)
+    except UNDEFINED_ERRORS:  # As when the count is an index
+        return Counters({})
+    others = [trials.repeat_until_settled(trials.admb)[-1]]
+    trials.admb = longer
+    huge = longer.fork()
     for name, step in steps.items():
-        setattr(endless.m, name, getattr(endless.m, name) + ENDLESS * step)
-    with contextlib.suppress(*UNDEFINED):
-        others.append(trials.repeated(endless)[-1])
-    settled = not changed(*usual[-2:])
-    return Counting(steps, repeats, settled and any(changed(usual[-1], other) for other in others))
+        setattr(huge.m, name, getattr(huge.m, name) + HUGE_COUNT * step)
+    with contextlib.suppress(*UNDEFINED_ERRORS):
+        others.append(trials.repeat_until_settled(huge)[-1])
+    settled = not changed_outputs(*usual[-2:])
+    return Counters(steps, repeats, settled and any(changed_outputs(usual[-1], other) for other in others))
 
 
 def _counters(trials: Trials) -> dict[str, float]:
@@ -90,18 +97,19 @@ def _with_counts(trials: Trials, replay: Replay, steps: dict[str, float]) -> Rep
     return replay
 
 
-def choose(trials: Trials, stale: list[str], counting: Counting, theirs: list[Outputs]) -> Choice:
+def choose_carry_over(trials: Trials, stale_objects: list[str], counters: Counters, theirs: list[Outputs]) -> CarryOver:
     """Return the least to carry that gives ADMB's outputs, `theirs`; or, if nothing does, the least of all.
 
     The less is carried, the more the model answers to the user's settings.
     """
-    restless, least = changed(*theirs[-2:]), None
-    for carried, from_starts in _candidates(trials, stale, counting):
-        ours = trials.afresh(carried)
-        choice = Choice(carried, trials.repeated(ours), from_starts)
+    unsettled = changed_outputs(*theirs[-2:])
+    least = None
+    for carried, from_starts in _candidates(trials, stale_objects, counters):
+        ours = trials.fresh_run(carried)
+        choice = CarryOver(carried, trials.repeat_until_settled(ours), from_starts)
         least = least or choice
-        wrong = [name for name in changed(choice.outputs[-1], theirs[-1]) if name not in restless]
-        if not wrong or trials.objective in restless:
+        wrong = [name for name in changed_outputs(choice.outputs[-1], theirs[-1]) if name not in unsettled]
+        if not wrong or trials.objective in unsettled:
             return choice
         if wrong == [trials.objective] and trials.differ_by_constant(ours, trials.admb):
             return choice
@@ -109,12 +117,15 @@ def choose(trials: Trials, stale: list[str], counting: Counting, theirs: list[Ou
     return least
 
 
-def _candidates(trials: Trials, stale: list[str], counting: Counting) -> Iterator[tuple[Carried, bool]]:
-    def replay(other_starts: bool) -> Replay:
-        return _with_counts(trials, trials.replay(2, counting.repeats + 1, other_starts), counting.steps)
+def _candidates(trials: Trials, stale_objects: list[str], counters: Counters) -> Iterator[tuple[Carried, bool]]:
+    """Yield what might be carried, from the least to the most, each with whether it depends on the starts."""
 
-    other, between = replay(other_starts=True), Code(trials.sections.between).names
-    yield _in_common(trials, other, ({*stale} | between) - counting.steps.keys()), False
+    def replay(other_starts: bool) -> Replay:
+        return _with_counts(trials, trials.replay(2, counters.repeats + 1, other_starts), counters.steps)
+
+    other = replay(other_starts=True)
+    between = ModelCode(trials.sections.between).names
+    yield _in_common(trials, other, ({*stale_objects} | between) - counters.steps.keys()), False
     yield _in_common(trials, other, trials.watched), False
     yield _in_common(trials, replay(other_starts=False), trials.watched), True
 

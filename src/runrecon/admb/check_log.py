@@ -1,26 +1,29 @@
-"""The values that a bridge compares, and how they are shown."""
+"""The table of the values that a bridge compares, and how it is printed."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from runrecon.admb import tolerances
+from runrecon.admb.conventions import Floats
 from runrecon.errors import listing
 from runrecon.tables.layout import aligned, wrapped
-from runrecon.tables.tabled import Tabled
+from runrecon.tables.table_result import TableResult
 
-AT_ADMB, REFIT = "at ADMB's estimates", "after our own fit"
+AT_ADMB = "at ADMB's estimates"
+REFIT = "after our own fit"
 COLUMNS = ["stage", "check", "item", "admb", "ours", "difference", "limit", "outcome"]
-OF_THE_SEARCH = ["optimality", "convergence", "estimate"]  # The checks that a right translation can miss
-EXPLAINING = ["size", "component", "fixed value", "bound", "gradient", "objective"]  # Each explains the later ones.
+FORMATS = {"admb": ".9g", "ours": ".9g", "difference": ".1e", "limit": ".1e"}
+SEARCH_CHECKS = ["optimality", "convergence", "estimate"]  # The checks that a right translation can miss
+CAUSAL_ORDER = ["size", "component", "fixed value", "bound", "gradient", "objective"]  # Each explains the later ones.
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Bridge(Tabled):
-    """What `bridge` returns.
+class Bridge(TableResult):
+    """The result of `bridge`: each value compared with ADMB's, and the verdicts.
 
     Attributes:
         checks: A row for each value: stage, check, item, admb, ours, difference, limit, and "ok" or "MISS".
@@ -35,17 +38,17 @@ class Bridge(Tabled):
 
     @property
     def passed(self) -> bool:
-        """The translation is right, and the two fits end together as far as the data determine them."""
+        """Whether the translation is right, and the two fits agree as far as the data determine them."""
         return bool((self.checks["outcome"] == "ok").all())
 
     @property
     def faithful(self) -> bool:
-        """The translation is right as far as ADMB's files can show, wherever the searches end."""
-        return bool((self.checks["outcome"] == "ok")[~self.checks["check"].isin(OF_THE_SEARCH)].all())
+        """Whether the translation is right as far as ADMB's files can show, wherever the searches end."""
+        return bool((self.checks["outcome"] == "ok")[~self.checks["check"].isin(SEARCH_CHECKS)].all())
 
     @property
     def lower(self) -> bool:
-        """The port has ADMB's objective at ADMB's estimates, but its own fit ends elsewhere, and lower."""
+        """Whether the port has ADMB's objective at ADMB's estimates, but its own fit ends elsewhere, and lower."""
         first = self.checks[self.checks["check"].isin(["objective", "size", "count"])]
         alike = bool((first["outcome"] == "ok").all()) and not self.passed
         return alike and self.objectives is not None and self.objectives[1] < self.objectives[0] - tolerances.LOWER
@@ -58,10 +61,7 @@ class Bridge(Tabled):
                 misses = int((values["outcome"] != "ok").sum())
                 worst = values if check == "component" else values.nlargest(min(misses, 3) or 1, "excess")
                 for row in worst.to_dict("records"):
-                    numbers = [
-                        f"{row[key]:{form}}"
-                        for key, form in zip(COLUMNS[3:7], (".9g", ".9g", ".1e", ".1e"), strict=True)
-                    ]
+                    numbers = [format(row[column], form) for column, form in FORMATS.items()]
                     name = str(check) if len(values) == 1 or check == "component" else f"{check} ({len(values)})"
                     rows.append([name, str(row["item"]), *numbers, row["outcome"]])
             header = ["check", "worst item", "ADMB", "ours", "difference", "limit", ""]
@@ -74,10 +74,11 @@ class Bridge(Tabled):
             yield f"FAILED: {len(missed):,} of {len(checks):,} values disagree."
 
     def _on_translation(self, missed: pd.DataFrame) -> str:
-        missed = missed[~missed["check"].isin(OF_THE_SEARCH)]
+        """Return the verdict on the translation, with the miss that is likeliest to be the cause."""
+        missed = missed[~missed["check"].isin(SEARCH_CHECKS)]
         if missed.empty:
             return "The translation is RIGHT, as far as ADMB's files can show."
-        first = min(missed["check"], key=lambda check: [*EXPLAINING, check].index(check))
+        first = min(missed["check"], key=lambda check: [*CAUSAL_ORDER, check].index(check))
         items = listing(missed[missed["check"] == first].nlargest(6, "excess")["item"])
         place = f"the component {items}" if first == "component" else f"the {first} of {items}"
         text = f"The translation is WRONG. Look first at {place}."
@@ -86,6 +87,7 @@ class Bridge(Tabled):
         return text
 
     def _on_fitting(self, missed: pd.DataFrame) -> Iterator[str]:
+        """Yield the verdict on our own fit, and where it ends beside ADMB's."""
         if self.objectives is None:
             return
         theirs, ours = self.objectives
@@ -96,7 +98,7 @@ class Bridge(Tabled):
         else:
             yield "The model CANNOT BE FITTED as it stands, so do not rely on its estimates. The warnings say why."
         checks = set(missed["check"])
-        if np.isnan(ours) or checks & {"size", "component", "objective"} or not checks & {"gradient", *OF_THE_SEARCH}:
+        if np.isnan(ours) or checks & {"size", "component", "objective"} or not checks & {"gradient", *SEARCH_CHECKS}:
             return
         ends = f"The objective agrees at ADMB's estimates. Our own fit ends at {ours:.9g}, and ADMB's at {theirs:.9g}"
         if self.lower:
@@ -108,7 +110,14 @@ class Bridge(Tabled):
 
 
 @dataclass
-class Ledger:
+class CheckLog:
+    """The checks of a bridge as they are made, from which `result` makes the `Bridge`.
+
+    Attributes:
+        names: The template's name for each of ADMB's that differs.
+        stage: The stage under which further checks are entered.
+    """
+
     names: Mapping[str, str]
     stage: str = AT_ADMB
     parts: list[pd.DataFrame] = field(default_factory=list)
@@ -117,10 +126,11 @@ class Ledger:
     objectives: tuple[float, float] | None = None
     fittable: bool | None = None
 
-    def add(self, check: str, items: Any, theirs: Any, ours: Any, limit: Any) -> bool:
-        """Returns whether all of these values agree."""
+    def add(self, check: str, items: ArrayLike, theirs: ArrayLike, ours: ArrayLike, limit: float | Floats) -> bool:
+        """Enter a row for each item, with ADMB's value and ours. Return whether all agree within their limits."""
         theirs, ours = np.asarray(theirs, float), np.asarray(ours, float)
-        difference, limit = ours - theirs, limit + tolerances.ARITHMETIC * np.abs(theirs)
+        difference = ours - theirs
+        limit = limit + tolerances.ARITHMETIC * np.abs(theirs)
         agree = (np.abs(difference) <= limit) | (np.isnan(theirs) & np.isnan(ours))
         values = (
             self.stage,
@@ -136,13 +146,14 @@ class Ledger:
             self.parts.append(pd.DataFrame(dict(zip(COLUMNS, np.broadcast_arrays(*values), strict=True))))
         return bool(agree.all())
 
-    def sized(self, name: str, theirs: int, ours: int) -> bool:
+    def check_size(self, name: str, theirs: int, ours: int) -> bool:
+        """Return whether an object has as many elements as ADMB's, and enter a miss if not."""
         if theirs != ours:
             self.add("size", name, theirs, ours, 0.0)
         return theirs == ours
 
     def blocks(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        """By the template's names."""
+        """Return the rows of one of ADMB's files for each object, under the template's name for it."""
         return {self.names.get(str(name), str(name)): rows for name, rows in table.groupby("name", sort=False)}
 
     def result(self) -> Bridge:
