@@ -6,18 +6,20 @@ from pathlib import Path
 
 import pandas as pd
 
-from runrecon.admb.porting.translation import Left, Translation, translate
-from runrecon.admb.porting.writing import formatted
+from runrecon.admb.porting.translation import Translation, translate
 from runrecon.cxx import limits
+from runrecon.cxx.ir import ONLY_PRINTS
+from runrecon.cxx.writer import format_module
 from runrecon.errors import InputError, listing
+from runrecon.lru import LruCache
 from runrecon.model.scripts import Script
 from runrecon.tables.files import read_bytes
 from runrecon.tables.layout import remarks, wrapped
 from runrecon.tables.writing import write_files
 
-_PRINTS = "it only prints"
-MOST_KEPT = 8
-_kept: dict[tuple[Path, bytes], Translation] = {}
+_MOST_UNUSED_SHOWN = 10
+_LONGEST_TEXT_SHOWN = 90
+_translations: LruCache[tuple[Path, bytes], Translation] = LruCache(8)  # By the path and the content of the .tpl
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,35 +41,36 @@ class Port:
     warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        carried = ", ".join(f"{row['section']} (line {row['line']})" for row in self.carried.to_dict("records"))
-        left = self.untranslated
-        prints = left[left["reason"] == _PRINTS]["line"].drop_duplicates()
-        parts = [
-            f"Wrote {self.path}: {self._counts}.",
-            carried and wrapped(f"Carried over as comments: {carried}."),
-            len(prints) and wrapped(f"Printing is left as comments, at lines {listing(prints)}."),
-            _table(
-                "Not translated, and the fit does not use them:",
-                left[~left["blocks"] & (left["reason"] != _PRINTS)],
-                10,
-            ),
-            _table(
-                "Not translated. A fit whose data lead to one of these stops there:", left[left["blocks"]], len(left)
-            ),
-            remarks([], list(self.warnings)),
-        ]
+        parts = [f"Wrote {self.path}: {self._counts}."]
+        carried = [f"{row['section']} (line {row['line']})" for row in self.carried.to_dict("records")]
+        if carried:
+            parts.append(wrapped(f"Carried over as comments: {', '.join(carried)}."))
+        rows = self.untranslated
+        prints = rows["reason"] == ONLY_PRINTS
+        if prints.any():
+            lines = listing(rows[prints]["line"].drop_duplicates())
+            parts.append(wrapped(f"Printing is left as comments, at lines {lines}."))
+        unused = rows[~rows["blocks"] & ~prints]
+        parts.append(_table("Not translated, and the fit does not use them:", unused, _MOST_UNUSED_SHOWN))
+        blocking = rows[rows["blocks"]]
+        parts.append(_table("Not translated. A fit whose data lead to one of these stops there:", blocking, len(rows)))
+        parts.append(remarks([], list(self.warnings)))
         return "\n".join(part for part in parts if part)
 
 
 def _table(heading: str, rows: pd.DataFrame, most: int) -> str:
+    """Return up to `most` of the statements under the heading, or "" if there are none."""
+    if rows.empty:
+        return ""
     lines = [_entry(f"line {row['line']}", row["text"], row["reason"]) for row in rows.head(most).to_dict("records")]
-    more = [f"  ... and {len(rows) - most} more, each marked in the template."] * (len(rows) > most)
-    return "\n".join([heading, *lines, *more]) if lines else ""
+    if len(rows) > most:
+        lines.append(f"  ... and {len(rows) - most} more, each marked in the template.")
+    return "\n".join([heading, *lines])
 
 
 def _entry(place: str, text: str, reason: str) -> str:
     shown = "".join(filter(str.isprintable, " ".join(text.split())))
-    return f"  {place}: {shown[:90]}\n    {reason}."
+    return f"  {place}: {shown[:_LONGEST_TEXT_SHOWN]}\n    {reason}."
 
 
 def port(
@@ -87,37 +90,40 @@ def port(
     Raises:
         InputError: Such lines, all of them, each with what to do.
     """
-    source, path = Path(tpl), Path(output or "")
-    path = path if path.suffix == ".py" else path / f"{source.stem}.py"
-    found = translate(source) if partial else complete(source)
-    write_files(path.parent, {path.name: formatted(found.text)}, overwrite=overwrite, sources=[source])
-    rows = [(item.place.line, *item[1:]) for item in found.left]
-    left = pd.DataFrame(rows, columns=["line", *Left._fields[1:]]).astype({"blocks": bool})
-    return Port(
-        path, left, pd.DataFrame(found.carried, columns=["line", "section"]), found.counts, tuple(found.warnings)
-    )
+    source = Path(tpl)
+    path = Path(output or "")
+    if path.suffix != ".py":
+        path = path / f"{source.stem}.py"
+    translation = translate(source) if partial else _translate_for_fit(source)
+    write_files(path.parent, {path.name: format_module(translation.text)}, overwrite=overwrite, sources=[source])
+    rows = [(item.place.line, item.text, item.reason, item.blocks) for item in translation.untranslated]
+    untranslated = pd.DataFrame(rows, columns=["line", "text", "reason", "blocks"]).astype({"blocks": bool})
+    carried = pd.DataFrame(translation.carried, columns=["line", "section"])
+    return Port(path, untranslated, carried, translation.counts, tuple(translation.warnings))
 
 
 def as_script(source: Path) -> Script:
-    """The translation under the name of the .tpl file, and with its lines, so that errors name those."""
-    key = source.resolve(), read_bytes(source, ".tpl file", limits.BYTES)
-    found = _kept.pop(key, None)
-    if found is None or any(
-        read_bytes(path, "included file") != content for path, content in found.tpl.included.items()
-    ):
-        found = complete(source)
-    _kept[key] = found
-    if len(_kept) > MOST_KEPT:
-        del _kept[next(iter(_kept))]
-    return Script(key[0], f"{found.text}__lines__ = {tuple(found.lines)}\n".encode())
+    """Return the translation under the name of the .tpl file, and with its lines, so that errors name those."""
+    path = source.resolve()
+    key = (path, read_bytes(source, ".tpl file", limits.BYTES))
+    translation = _translations.get(key)
+    if translation is None or _includes_have_changed(translation):
+        translation = _translate_for_fit(source)
+        _translations.put(key, translation)
+    return Script(path, f"{translation.text}__lines__ = {tuple(translation.lines)}\n".encode())
 
 
-def complete(source: Path) -> Translation:
-    """The translation, unless it lacks something that every fit needs."""
-    found = translate(source)
-    if found.blocking:
-        needed = [_entry(str(item.place), item.text, item.reason) for item in found.left if item.blocks]
-        heading = f"{source} has {len(needed)} {'statements' if needed[1:] else 'statement'} that cannot be translated:"
+def _includes_have_changed(translation: Translation) -> bool:
+    return any(read_bytes(path, "included file") != content for path, content in translation.tpl.included.items())
+
+
+def _translate_for_fit(source: Path) -> Translation:
+    """Return the translation, or refuse it if it lacks something that every fit needs."""
+    translation = translate(source)
+    if translation.blocking:
+        entries = [_entry(str(item.place), item.text, item.reason) for item in translation.untranslated if item.blocks]
+        noun = "statements" if len(entries) > 1 else "statement"
+        heading = f"{source} has {len(entries)} {noun} that cannot be translated:"
         closing = "Change the .tpl, or write the rest with `port --partial` and finish it in Python."
-        raise InputError("\n".join([heading, *needed, closing]))
-    return found
+        raise InputError("\n".join([heading, *entries, closing]))
+    return translation

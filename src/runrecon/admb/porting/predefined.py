@@ -2,7 +2,7 @@
 
 import sys
 
-from runrecon.admb.porting.kinds import TYPES
+from runrecon.admb.porting.types import TYPE_NAMES
 from runrecon.admb.tokens import beside
 from runrecon.cxx import standard
 from runrecon.cxx.expression_parser import Grammar
@@ -28,7 +28,7 @@ _MINOR_HEADERS = {
 LEXER = Lexer(extra_names=r"[3-7][di]array\b", strips_main_file=True)
 GRAMMAR = Grammar(
     library="ADMB",
-    type_names=TYPES,
+    type_names=TYPE_NAMES,
     const_aliases=("_CONST",),
     shared_keywords=("CLASS",),
     model_class="model_parameters",

@@ -7,7 +7,13 @@ array, & for a reference that is not const, and = if it has a default. So d1p is
 
 import re
 from collections import defaultdict
+from functools import cache
 
+from runrecon.admb.porting.types import DVARIABLE, PREVARIABLE
+from runrecon.cxx.dialect import Formal
+from runrecon.cxx.value_types import BOOL, DOUBLE, GENERATOR, INT, ValueType
+
+_LETTERS = {"b": BOOL, "i": INT, "d": DOUBLE, "p": PREVARIABLE, "v": DVARIABLE, "r": GENERATOR}
 _TABLE = """
 abs:d,i acos:d,d1,p,v1 address:p admax:ii ADMB_getcallindex:d,d1,d2,d3,d4,i,p,v1,v2,v3,v4& admin:ii adwait:d
 ageLengthKey:d1d1d1,v1v1d1 ALK:v1v1d1 allocated:d1,d2,d3,d4,i1,i2,i3,v1,v2,v3,v4 as_factor:d1d= asin:d,d1,p,v1
@@ -101,13 +107,28 @@ theta_logistic:d1pppp,d1ppv1p,d1pv1pp,d1pv1v1p,d1v1ppp,d1v1pv1p,d1v1v1pp,d1v1v1v
 use_shape:d2,v2 value:p,v1,v2,v3 var:d1,v1 VEC:d2,v2 vector2matrix:d1&iii,v1iii withinbound:iii zero_print:d1
 """
 
-PROTOTYPES: dict[str, list[list[str]]] = defaultdict(list)
-for _entry in _TABLE.split():
-    _name, _forms = _entry.split(":")
-    PROTOTYPES[_name] += [re.findall(r"[a-z]\d?&?=?", form) for form in _forms.split(",")]
+
+@cache
+def _formal(word: str) -> Formal:
+    element = _LETTERS[word[0]]
+    rank = word[1:].rstrip("&=")
+    value_type = ValueType(element.base, int(rank), element.differentiable) if rank else element
+    return Formal(value_type, mutable="&" in word, optional="=" in word)
+
+
+def _parse_table() -> dict[str, list[list[Formal]]]:
+    prototypes = defaultdict(list)
+    for entry in _TABLE.split():
+        name, forms = entry.split(":")
+        for form in forms.split(","):
+            prototypes[name].append([_formal(word) for word in re.findall(r"[a-z]\d?&?=?", form)])
+    return dict(prototypes)
+
+
+PROTOTYPES = _parse_table()
 
 # These return a prevariable, as the operators do. The others that carry derivatives return a dvariable.
-OF_PREVARIABLE = {
+RETURN_PREVARIABLE = {
     *("exp", "log", "log10", "sqrt", "pow", "sqr", "cube", "fabs", "sfabs", "cumd_norm"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
 }

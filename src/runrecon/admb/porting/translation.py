@@ -1,31 +1,34 @@
-"""A whole .tpl file as a template: the passes over it, and what the user must be told."""
+"""A whole .tpl file as a template: its sections as routines, what is left out, and the text of the module."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from runrecon.admb.porting import bearing, cautions, kinds, passes, predefined, writing
-from runrecon.admb.porting.declarations import declare_shared
-from runrecon.admb.porting.scope import Unit, quoted
+from runrecon.admb.porting import predefined
+from runrecon.admb.porting.declarations import declare_shared, is_objective
+from runrecon.admb.porting.diagnostics import Diagnosis, Stages, describe_lines
+from runrecon.admb.porting.dialect import ADMB
 from runrecon.admb.porting.sections import DECLARING, Section, Tpl, parse_tpl
-from runrecon.admb.porting.statements import Statements
-from runrecon.admb.porting.steps import FIT, Facts, Routine, Step, Variable, every, reached
-from runrecon.cxx import limits, syntax
+from runrecon.admb.porting.types import OF_SEPARATE_PARAMETERS, REPORTED
+from runrecon.cxx import limits, passes, syntax, writer
+from runrecon.cxx.ir import ONLY_PRINTS, Action, Facts, Routine, Step, Unit, Variable, live_steps, quote
 from runrecon.cxx.lexer import Place
+from runrecon.cxx.value_types import OUTPUT, STRING
+from runrecon.cxx.writer import Line
 from runrecon.errors import InputError
 from runrecon.tables.files import read_bytes
 
-SETUP = ("GLOBALS", "TOP_OF_MAIN", "DATA", "INITIALIZATION", "PARAMETER", "PRELIMINARY_CALCS")
-_SECTIONS = tuple(f"{name}_SECTION" for name in (*SETUP, "BETWEEN_PHASES", "PROCEDURE", "REPORT"))
-_CARRIED = ("", "RUNTIME_SECTION", "FINAL_SECTION", "FUNCTION_DECLARATION")
-_EACH = ("number_vector", "vector_vector", "matrix_vector")
-MOST_PASSES = 30
+_SETUP = ("GLOBALS", "TOP_OF_MAIN", "DATA", "INITIALIZATION", "PARAMETER", "PRELIMINARY_CALCS")
+_TRANSLATED = tuple(f"{name}_SECTION" for name in (*_SETUP, "BETWEEN_PHASES", "PROCEDURE", "REPORT"))
+_CARRIED = ("", "RUNTIME_SECTION", "FINAL_SECTION", "FUNCTION_DECLARATION")  # These stay as comments.
+_DEFINITION = re.compile(r"[\w>][\s&*]+(\w+)\s*\([^;{}]*\)\s*\{")  # Of a function, with its name
 
 
-class Left(NamedTuple):
-    """A statement that is not in the translation. It `blocks` a fit that reaches it."""
+class Untranslated(NamedTuple):
+    """A statement that is not in the translation. If it `blocks`, it stops a fit that reaches it."""
 
     place: Place
     text: str
@@ -35,31 +38,38 @@ class Left(NamedTuple):
 
 @dataclass(frozen=True)
 class Translation:
-    """`lines` has the line of the .tpl for each of `text`. `blocking` are those of `left` that every fit meets.
+    """A template, with all that is known of it.
 
-    `essence` holds the lines and constants that bear on the fit, by which two translations can be compared.
+    Attributes:
+        lines: For each line of `text`, the line of the .tpl that it comes from, or 0.
+        blocking: Those of `untranslated` that every fit reaches and needs.
+        warnings: The notices, and then the warnings.
+        carried: The line and the keyword of each section that is only comments.
+        counts: A phrase that says how much the model has.
+        fit_code: The lines and constants that the fit depends on, by which two translations can be compared.
     """
 
     text: str
     lines: list[int]
-    left: list[Left]
-    blocking: list[Left]
+    untranslated: list[Untranslated]
+    blocking: list[Untranslated]
     warnings: list[str]
     carried: list[tuple[int, str]]
     counts: str
     tpl: Tpl
-    essence: list[object]
+    fit_code: list[object]
 
 
 def translate(path: Path) -> Translation:
+    """Return the translation of a .tpl file, for the build of ADMB that is usual on this platform."""
     content = read_bytes(path, ".tpl file", limits.BYTES)
     try:
         tpl = parse_tpl(path, content, predefined.HOST)
-        found = _translate(tpl, [])
-        others = _differing_builds(path, content, found)
+        translation = _translate(tpl, [])
+        others = _differing_builds(path, content, translation)
         if not others:
-            return found
-        lines = cautions.lines_of(place for places in tpl.platform_tests.values() for place in places)
+            return translation
+        lines = describe_lines(place for places in tpl.platform_tests.values() for place in places)
         warning = (
             f"The model tests how ADMB is built, at {lines}. It is translated as for {predefined.HOST}, and "
             f"differs for {', '.join(others)}. To have the same model everywhere, remove the test."
@@ -71,205 +81,240 @@ def translate(path: Path) -> Translation:
         raise InputError(f"{path} has statements or calls that are nested too deeply. Split them up.") from None
 
 
-def _differing_builds(path: Path, content: bytes, found: Translation) -> list[str]:
-    """The other builds of ADMB in which the file is a complete model too, but another one."""
+def _differing_builds(path: Path, content: bytes, translation: Translation) -> list[str]:
+    """Return the other builds of ADMB in which the file is a complete model too, but another one."""
     differing = []
     host = predefined.BUILDS[predefined.HOST]
     for build, macros in predefined.BUILDS.items():
-        if any(macros.get(name) != host.get(name) for name in found.tpl.platform_tests):
+        if any(macros.get(name) != host.get(name) for name in translation.tpl.platform_tests):
             other = _translate(parse_tpl(path, content, build), [])
-            if not other.blocking and other.essence != found.essence:
+            if not other.blocking and other.fit_code != translation.fit_code:
                 differing.append(build)
     return differing
 
 
-def _translate(tpl: Tpl, warnings: list[str]) -> Translation:
-    facts = Facts()
-    for _ in range(MOST_PASSES):
-        unit, sections = _one_pass(tpl, facts)
-        if unit.found == facts:
-            break
-        facts = unit.found
-    else:
-        raise limits.LimitError("its functions pass references along too long a chain. Shorten it.")
-    routines = list(unit.routines.values())
-    setup, between, procedure, report = _stages(sections)
-    verdict = bearing.judge(routines, setup, between + procedure, report, unit.members.values())
-    refused = [*_refused(tpl, unit, sections), *_between(between, procedure, unit)]
-    left = {step: _left(step) for routine in routines for step in _shown(routine.steps)}
-    warnings = [*warnings, *cautions.warnings(verdict, setup, between + procedure, tpl.warnings)]
-    fitting = set(reached([*setup, *between, *procedure]))
-    steps = [step for routine in routines if routine in fitting for step in every(routine.steps, live=True)]
-    essence: list[object] = [step.code for step in steps if step.code and verdict.bears(step)]
-    essence += [tpl.constants[name] for name, item in unit.constants.items() if item in verdict.relevant]
-    notices = list(cautions.notices(verdict))
-    body = [*_definitions(tpl, unit), *((line, 0) for line in _template(unit, sections, notices, warnings))]
-    lines = writing.module_lines(unit, body, tpl.constants)
-    declared = [item.keyword for item in unit.members.values()]
-    parameters = sum(keyword.startswith(("init_", "random_")) for keyword in declared)
-    reported = sum(keyword.startswith(("sdreport_", "likeprof_")) for keyword in declared)
-    functions = sum(map(len, unit.functions.values()))
+def _translate(tpl: Tpl, first_warnings: list[str]) -> Translation:
+    unit = passes.to_fixed_point(partial(_one_pass, tpl, _model_name(tpl)))
+    diagnosis = Diagnosis(unit, _stages(unit))
+    refused = list(_errors_of_file(tpl, unit))
+    for step in diagnosis.steps_passing_estimates():
+        reason = "between phases it uses the estimates so far. Do that as a fit of its own"
+        refused.append(Untranslated(step.source.place, step.source.text, reason, True))
+    left_out = [_untranslated(step) for routine in unit.routines.values() for step in _steps_left_out(routine.steps)]
+    notices = list(diagnosis.notices())
+    warnings = [*first_warnings, *diagnosis.warnings(tpl.warnings)]
+    body = [*_definitions(tpl, unit), *map(Line, _template(tpl, unit, notices, warnings))]
+    lines = writer.module_lines(unit, _header(tpl, unit), "runrecon.admb.library", tpl.constants, body)
+    carried = [part for part in tpl.parts if isinstance(part, Section) and part.keyword not in _TRANSLATED]
     return Translation(
-        "".join(f"{text}\n" for text, _ in lines),
-        [line for _, line in lines],
-        sorted({*left.values(), *refused}),
-        sorted({*map(_left, verdict.blocking), *refused}),
-        [*notices, *warnings],
-        [(part.place.line, part.keyword or "text before any section") for part in tpl.parts if _is_carried(part)],  # type: ignore[attr-defined]
-        f"{parameters} parameter objects, {reported} reported with SEs, {functions} functions",
-        tpl,
-        essence,
+        text="".join(f"{line.text}\n" for line in lines),
+        lines=[line.origin for line in lines],
+        untranslated=sorted({*left_out, *refused}),
+        blocking=sorted({*map(_untranslated, diagnosis.blocking_steps()), *refused}),
+        warnings=[*notices, *warnings],
+        carried=[(part.place.line, part.keyword or "text before any section") for part in carried],
+        counts=_counts(unit),
+        tpl=tpl,
+        fit_code=_fit_code(tpl, unit, diagnosis),
     )
 
 
-def _is_carried(part: syntax.Statement) -> bool:
-    return isinstance(part, Section) and part.keyword not in _SECTIONS
+# One pass
 
 
-def _functions(part: syntax.Statement) -> list[syntax.Function]:
-    inner = part.body if isinstance(part, Section) and part.keyword == "GLOBALS_SECTION" else [part]
-    return [item for item in inner if isinstance(item, syntax.Function)]
-
-
-def _one_pass(tpl: Tpl, facts: Facts) -> tuple[Unit, dict[str, Routine]]:
-    unit = Unit(tpl.name, _model_name(tpl), facts, found=Facts(exact=set(facts.exact), plain=set(facts.plain)))
-    unit.found.library |= {"program", "not_translated"}
-    sections: dict[str, Routine] = {}
+def _one_pass(tpl: Tpl, model: str, facts: Facts) -> Unit:
+    unit = Unit(model, ADMB.types.names, facts)
+    unit.found.runtime_names.add("program")
     for part in tpl.parts:
-        if isinstance(part, Section) and part.keyword in _SECTIONS and part.keyword not in sections:
-            sections[part.keyword] = unit.routines[part.keyword] = Routine(part.keyword, part.keyword.lower(), part)
-            unit.taken.add(part.keyword.lower())
+        if isinstance(part, Section) and part.keyword in _TRANSLATED and part.keyword not in unit.routines:
+            unit.add_routine(_section_routine(part))
     for name, value in tpl.constants.items():
-        unit.taken.add(code := unit.fresh(name, set()))
-        unit.constants[name] = Variable(code, name, code, kinds.INT if isinstance(value, int) else kinds.DOUBLE, True)
-        unit.found.plain.add(unit.constants[name])
-    for keyword in (*DECLARING, "GLOBALS_SECTION"):
-        if keyword in sections and isinstance(source := sections[keyword].source, Section):
-            declare_shared(unit, source)
-    for function in (item for part in tpl.parts for item in _functions(part) if item.body and "::" not in item.name):
-        unit.functions.setdefault(function.name, []).append(function)
-        if not function.type_parameters:
-            unit.routine(function, {})
-    unit.unread = _unread(sections.get("GLOBALS_SECTION"))
-    done = 0
-    while done < len(unit.routines):
-        waiting = list(unit.routines.values())[done:]
-        for routine in waiting:
-            Statements(unit, routine).translate()
-        done += len(waiting)
-    setup, between, procedure, report = _stages(sections)
-    passes.learn(unit.found, list(unit.routines.values()), setup + between + procedure, report)
-    return unit, sections
+        unit.add_constant(name, value)
+    for section in _sections(unit, *DECLARING, "GLOBALS_SECTION"):
+        declare_shared(unit, section, ADMB)
+    for part in tpl.parts:
+        for function in _functions_in(part):
+            if function.body and "::" not in function.name:
+                unit.add_function(function)
+    for section in _sections(unit, "GLOBALS_SECTION"):
+        unit.unparsed_functions = _unparsed_functions(section)
+    stages = _stages(unit)
+    for section in stages.procedure:
+        section.epilogue = _prior_evaluations(unit, section.source.place)
+    passes.emit_unit(unit, ADMB, stages.fit, stages.report)
+    return unit
 
 
-def _unread(section: Routine | None) -> set[str]:
-    """The functions that the GLOBALS_SECTION seems to define, outside any class, in text that cannot be read."""
-    nodes = section.source.body if section else []
-    texts = [node.text for node in nodes if isinstance(node, syntax.Unparsed) and not node.words & {"class", "struct"}]
-    return {name for text in texts for name in re.findall(r"[\w>][\s&*]+(\w+)\s*\([^;{}]*\)\s*\{", text)}
+def _section_routine(section: Section) -> Routine:
+    keyword = section.keyword
+    return Routine(
+        key=keyword,
+        name=keyword.lower(),
+        source=section,
+        sees_members=keyword not in ("GLOBALS_SECTION", "TOP_OF_MAIN_SECTION"),
+        parameters=[Variable("report", "report", "report", OUTPUT)] if keyword == "REPORT_SECTION" else [],
+        file_scope=keyword == "GLOBALS_SECTION",
+        declares_model=keyword in (*DECLARING, "INITIALIZATION_SECTION"),
+    )
 
 
-def _stages(sections: dict[str, Routine]) -> list[list[Routine]]:
-    groups = (SETUP, ["BETWEEN_PHASES"], ["PROCEDURE"], ["REPORT"])
-    return [[sections[key] for name in group if (key := f"{name}_SECTION") in sections] for group in groups]
+def _sections(unit: Unit, *keywords: str) -> list[Routine]:
+    """Return those of these sections that the model has."""
+    return [unit.routines[keyword] for keyword in keywords if keyword in unit.routines]
+
+
+def _stages(unit: Unit) -> Stages:
+    return Stages(
+        setup=_sections(unit, *(f"{name}_SECTION" for name in _SETUP)),
+        between_phases=_sections(unit, "BETWEEN_PHASES_SECTION"),
+        procedure=_sections(unit, "PROCEDURE_SECTION"),
+        report=_sections(unit, "REPORT_SECTION"),
+    )
+
+
+def _functions_in(part: syntax.Statement) -> list[syntax.Function]:
+    """Return the part if it is a function, or the functions of the GLOBALS_SECTION."""
+    statements = part.body if isinstance(part, Section) and part.keyword == "GLOBALS_SECTION" else [part]
+    return [item for item in statements if isinstance(item, syntax.Function)]
+
+
+def _unparsed_functions(section: Routine) -> set[str]:
+    """Return the functions that the section seems to define, outside any class, in text that has a syntax error."""
+    names = set()
+    for node in section.source.body:
+        if isinstance(node, syntax.Unparsed) and not node.words & {"class", "struct"}:
+            names.update(_DEFINITION.findall(node.text))
+    return names
+
+
+def _prior_evaluations(unit: Unit, place: Place) -> list[syntax.Statement]:
+    """Return the calls that ADMB adds to the procedure by itself: one for each normal_prior."""
+    calls: list[syntax.Statement] = []
+    for name, declaration in unit.declarations.items():
+        if declaration.keyword == "normal_prior" and f"evaluate_{name}" in unit.functions:
+            call = syntax.Expression("call", "", (syntax.Expression("name", f"evaluate_{name}"),))
+            calls.append(syntax.ExpressionStatement(call, place=place))
+    return calls
 
 
 def _model_name(tpl: Tpl) -> str:
-    names = {*tpl.constants}
+    """Return a short name for the object that holds the model's, which no name of the model's own hides."""
+    taken = set(tpl.constants)
     for node in syntax.walk(tpl.parts):
-        declared = [*getattr(node, "declarators", ()), *getattr(node, "parameters", ())]
-        declared += getattr(getattr(node, "initializer", None), "declarators", [])
-        names |= {item.name for item in declared} | {node.name if isinstance(node, syntax.Function) else ""}
-    return next((name for name in ("m", "md") if name not in names), "model")
+        match node:
+            case syntax.Function():
+                taken |= {node.name, *(item.name for item in node.parameters)}
+            case syntax.Declaration(declarators) | syntax.Loop(syntax.Declaration(declarators)):
+                taken |= {item.name for item in declarators}
+    return next((name for name in ("m", "md") if name not in taken), "model")
 
 
-def _refused(tpl: Tpl, unit: Unit, sections: dict[str, Routine]) -> Iterator[Left]:
-    """What is wrong with the file as a whole."""
+# What the user is told
+
+
+def _errors_of_file(tpl: Tpl, unit: Unit) -> Iterator[Untranslated]:
+    """Yield what is wrong with the file as a whole."""
     for part in tpl.parts:
-        heading = part.text.partition("\n")[0]
         if isinstance(part, syntax.Unparsed):
-            yield Left(part.place, heading, part.reason, True)
-        elif isinstance(part, Section) and part.keyword not in (*_SECTIONS, *_CARRIED):
-            yield Left(
-                part.place, heading, "this section is not translated. Write it out in the PROCEDURE_SECTION", True
-            )
-        elif isinstance(part, Section) and part.keyword in sections and sections[part.keyword].source is not part:
-            yield Left(part.place, heading, "the section comes twice. Join the two", True)
-    objectives = sum(item.keyword.startswith("objective") for item in unit.members.values())
-    if objectives != 1 or "PROCEDURE_SECTION" not in sections:
+            reason = part.reason
+        elif not isinstance(part, Section) or part.keyword in _CARRIED:
+            continue
+        elif part.keyword not in _TRANSLATED:
+            reason = "this section is not translated. Write it out in the PROCEDURE_SECTION"
+        elif unit.routines[part.keyword].source is not part:
+            reason = "the section comes twice. Join the two"
+        else:
+            continue
+        yield Untranslated(part.place, part.first_line, reason, True)
+    objectives = [item for item in unit.members.values() if is_objective(item)]
+    if len(objectives) != 1 or "PROCEDURE_SECTION" not in unit.routines:
         reason = "a model needs one objective_function_value, and a PROCEDURE_SECTION. Give it these"
-        yield Left(sections["PARAMETER_SECTION"].source.place, "PARAMETER_SECTION", reason, True)
+        yield Untranslated(unit.routines["PARAMETER_SECTION"].source.place, "PARAMETER_SECTION", reason, True)
 
 
-def _between(between: list[Routine], procedure: list[Routine], unit: Unit) -> Iterator[Left]:
-    """The section is run anew for each evaluation, so it may not hand on estimates."""
-    needed = {FIT}.union(*(unit.found.reads[routine.key] for routine in procedure))
-    for step in (step for routine in reached(between) for step in every(routine.steps, live=True)):
-        estimates = any(item.shared and item.kind.variable and item not in step.writes for item in step.reads)
-        written = set().union(*(inner.writes for inner in every([step])))
-        if not (step.body or step.otherwise):  # To set a parameter gives it a start, which the library follows.
-            written = {item for item in written if not item.keyword.startswith("init_")}
-        if (estimates and needed & written) or any(item.keyword.startswith("random_") for item in step.writes):
-            reason = "between phases it uses the estimates so far. Do that as a fit of its own"
-            yield Left(step.source.place, step.source.text, reason, True)
-
-
-def _shown(steps: list[Step]) -> Iterator[Step]:
-    """Those that are left out, and that a fit or its report would have reached."""
+def _steps_left_out(steps: list[Step]) -> Iterator[Step]:
+    """Yield the steps that are left out in whole or in part, and that a fit or its report would have reached."""
     for step in steps:
-        if (
-            step.fate in ("dropped", "stops")
-            or step.remark
-            or (step.omitted and "only" not in step.omitted)
-            or step.omitted == "it only prints"
-        ):
+        loses_something = step.omission == ONLY_PRINTS or (step.omission and "only" not in step.omission)
+        if step.action in (Action.DROP, Action.STOP) or step.note or loses_something:
             yield step
-        if step.fate != "dropped":
-            yield from _shown(step.body + step.otherwise)
+        if step.action is not Action.DROP:
+            yield from _steps_left_out(step.body + step.otherwise)
 
 
-def _left(step: Step) -> Left:
-    return Left(step.source.place, step.source.text, step.problem or step.remark or step.omitted, step.fate == "stops")
+def _untranslated(step: Step) -> Untranslated:
+    reason = step.error or step.note or step.omission
+    return Untranslated(step.source.place, step.source.text, reason, step.action is Action.STOP)
 
 
-def _definitions(tpl: Tpl, unit: Unit) -> Iterator[writing.Line]:
+def _counts(unit: Unit) -> str:
+    parameters = sum(item.estimated for item in unit.members.values())
+    reported = sum(item.keyword.startswith(REPORTED) for item in unit.members.values())
+    functions = sum(map(len, unit.functions.values()))
+    return f"{parameters} parameter objects, {reported} reported with SEs, {functions} functions"
+
+
+def _fit_code(tpl: Tpl, unit: Unit, diagnosis: Diagnosis) -> list[object]:
+    steps = live_steps(routine for routine in unit.routines.values() if routine in diagnosis.fitting)
+    return [
+        *(step.lines for step in steps if step.lines and diagnosis.affects_fit(step)),
+        *(tpl.constants[name] for name, item in unit.constants.items() if item in diagnosis.relevant),
+    ]
+
+
+# The text of the template
+
+
+def _header(tpl: Tpl, unit: Unit) -> list[str]:
+    origin = re.sub(r"[^A-Za-z0-9 ._-]", "_", tpl.name)
+    return [
+        f'"""Translated from {origin}.tpl.',
+        "",
+        f"The objects of the sections are on `{unit.model}`. Arrays keep ADMB's indices, and span(a, b) includes b.",
+        '"""',
+        "",
+        "import runrecon as rr",
+    ]
+
+
+def _definitions(tpl: Tpl, unit: Unit) -> Iterator[Line]:
+    """Yield the sections and functions in the file's order. One that has no routine stays as comments."""
     for part in tpl.parts:
-        inner = [item for item in _functions(part) if item is not part and item.body]
-        for item in [part, *inner]:
-            routines = [routine for routine in unit.routines.values() if routine.source is item]
-            yield from [("", 0)] * 2
-            yield from writing.comments(item.before)
+        inner = [function for function in _functions_in(part) if function is not part and function.body]
+        for source in [part, *inner]:
+            yield from (Line(""), Line(""))
+            yield from writer.comment_lines(source.before)
+            routines = [routine for routine in unit.routines.values() if routine.source is source]
             for routine in routines:
-                yield from writing.routine_lines(routine, unit.model, list(_defaults(routine, unit)))
+                yield from writer.routine_lines(routine, unit.model, list(_empty_objects(routine, unit)))
             if not routines:
-                remarks = [
-                    line
-                    for node in syntax.walk([item])
-                    for line in node.before[: None if node is not item else 0] + node.after
-                ]
-                yield from writing.comments(
-                    ["The fit does not use this:", *item.text.split("\n"), *filter(None, remarks)]
-                )
+                comments = list(source.after)
+                for node in syntax.walk(syntax.children(source)):
+                    comments += node.before + node.after
+                texts = ["The fit does not use this:", *source.text.split("\n"), *filter(None, comments)]
+                yield from writer.comment_lines(texts)
 
 
-def _defaults(routine: Routine, unit: Unit) -> Iterator[str]:
-    """An object that is declared under a condition exists, empty, also where that does not hold."""
-    outermost = set(routine.source.body)
+def _empty_objects(routine: Routine, unit: Unit) -> Iterator[str]:
+    """Yield a line for each object that is declared under a condition. It exists, empty, also where that is false."""
+    unconditional = set(routine.source.body)
     for node in syntax.walk(routine.source.body):
-        if isinstance(node, syntax.ModelDeclaration) and node not in outermost:
+        if isinstance(node, syntax.ModelDeclaration) and node not in unconditional:
             variable = unit.members[node.name]
-            if variable.kind.numeric or variable.kind == kinds.STRING:
-                yield f"{variable.code} = {Statements(unit, routine).allocation(variable.kind, ()).text}"
+            if variable.type.numeric or variable.type == STRING:
+                empty = passes.new_emitter(unit, routine, ADMB).construct(variable.type, ())
+                yield f"{variable.code} = {empty.text}"
 
 
-def _template(unit: Unit, sections: dict[str, Routine], notices: list[str], warnings: list[str]) -> Iterator[str]:
-    numbered = [quoted(item.name) for item in unit.members.values() if item.keyword.endswith(_EACH)]
-    yield from ("", "", "template = rr.Template(", f"    title={quoted(unit.name)},")
+def _template(tpl: Tpl, unit: Unit, notices: list[str], warnings: list[str]) -> list[str]:
+    lines = ["", "", "template = rr.Template(", f"    title={quote(tpl.name)},"]
     if notices:
-        yield from ("    notes=[", *(f"        {quoted(text)}," for text in notices), "    ],")
-    yield from ("    **program(", f"        {quoted(unit.name)},")
-    yield from (f"        {sections[key].name}={sections[key].name}," for key in _SECTIONS if key in sections)
-    yield from [f"        numbered=[{', '.join(numbered)}],"] * bool(numbered)
+        lines += ["    notes=[", *(f"        {quote(text)}," for text in notices), "    ],"]
+    lines += ["    **program(", f"        {quote(tpl.name)},"]
+    lines += [f"        {section.name}={section.name}," for section in _sections(unit, *_TRANSLATED)]
+    numbered = [quote(item.name) for item in unit.members.values() if item.keyword.endswith(OF_SEPARATE_PARAMETERS)]
+    if numbered:
+        lines.append(f"        numbered=[{', '.join(numbered)}],")
     if warnings:
-        yield from ("        warnings=[", *(f"            {quoted(text)}," for text in warnings), "        ],")
-    yield from ("    ),", ")")
+        lines += ["        warnings=[", *(f"            {quote(text)}," for text in warnings), "        ],"]
+    return [*lines, "    ),", ")"]
