@@ -7,8 +7,7 @@ import typer
 
 import runrecon
 from runrecon.cli.options import Data, Device, DeviceName, Model, Overwrite, Settings
-from runrecon.cli.printing import finish, tell
-from runrecon.cli.saving import claim_folder
+from runrecon.cli.output import claim_folder, finish, tell
 
 app = typer.Typer()
 

@@ -13,8 +13,15 @@ from runrecon import bundled
 from runrecon.cli import admb, assessment, counts, preparing, reporting, sampling, sensitivity
 from runrecon.cli.help import ByJob, add_examples
 from runrecon.cli.options import Data, Device, DeviceName, Model, Output, Report, Settings, Start
-from runrecon.cli.printing import default_folder, finish, fitting, keep, tell
-from runrecon.cli.saving import claim_folder, offer_overwrite
+from runrecon.cli.output import (
+    claim_folder,
+    default_folder,
+    finish,
+    fitting_message,
+    offer_overwrite,
+    save_and_tell,
+    tell,
+)
 from runrecon.errors import InputError
 
 app = typer.Typer(
@@ -66,9 +73,9 @@ def fit(
 ) -> None:
     """Estimate a model's parameters and what it reports, with standard errors."""
     stem = bundled.scripts(bundled.TEMPLATES).get(model, Path(model)).stem
-    also = [f"{stem}.par", f"{stem}.pin"] * admb_output
+    also = [f"{stem}.par", f"{stem}.pin"] if admb_output else []
     folder = claim_folder(output or default_folder(model), runrecon.Fit, also, report=report)
-    tell(f"{fitting(model, data)} ...")
+    tell(f"{fitting_message(model, data)} ...")
     result = runrecon.fit(model, data, settings, start=start, device=device.value)
     finish(result, folder, report=report, admb=admb_output)
     raise typer.Exit(0 if result.converged else 1)
@@ -90,7 +97,7 @@ def verify(
     tell("Fitting from cold starts ...")
     verification = runrecon.verify(model, data, device=device.value)
     if output:
-        keep(verification, output)
+        save_and_tell(verification, output)
     print(verification.summary(every_row))
     raise typer.Exit(0 if verification.passed else 1)
 

@@ -7,7 +7,7 @@ import typer
 
 import runrecon
 from runrecon.cli.options import Goal, Output, Year, goal_of
-from runrecon.cli.printing import default_folder, finish
+from runrecon.cli.output import default_folder, finish
 
 app = typer.Typer()
 sonar = typer.Typer(no_args_is_help=True, help="Put Bendix and DIDSON sonar counts on one scale.")
@@ -22,7 +22,7 @@ Column = Annotated[
 
 
 def _columns(items: list[str] | None, usual: str) -> dict[str, str]:
-    """A name by itself is that of the command's `usual` column."""
+    """Return the user's name for each column in --column. A name by itself is that of the `usual` column."""
     pairs = [item.split("=", 1) if "=" in item else [usual, item] for item in items or ()]
     return {column.strip(): name.strip() for column, name in pairs}
 

@@ -8,8 +8,7 @@ import typer
 
 import runrecon
 from runrecon.cli.options import Output, Year, named_lists, with_sampler
-from runrecon.cli.printing import default_folder, finish, tell
-from runrecon.cli.saving import claim_folder
+from runrecon.cli.output import claim_folder, default_folder, finish, tell
 from runrecon.errors import InputError
 
 if TYPE_CHECKING:

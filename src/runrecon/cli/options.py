@@ -46,9 +46,11 @@ Goal = Annotated[
 
 
 def goal_of(text: str | None) -> list[float] | None:
-    """A comma before exactly three digits marks thousands; any other parts the two ends."""
-    if text is None or text.casefold() == "none":
-        return None if text is None else []
+    """Return the ends in --goal. A comma before exactly three digits marks thousands; any other parts the ends."""
+    if text is None:
+        return None
+    if text.casefold() == "none":
+        return []
     ends = re.split("[-\u2013, ]+", re.sub(r",(?=\d{3}\b)", "", text).strip())
     try:
         return [float(end) for end in ends]
@@ -57,7 +59,7 @@ def goal_of(text: str | None) -> list[float] | None:
 
 
 def named_lists(option: str, items: list[str] | None, example: str) -> dict[str, list[str]]:
-    """NAME=A,B,C, given any number of times."""
+    """Return the lists by name from an option of the form NAME=A,B,C, which is given any number of times."""
     result = {}
     for item in items or ():
         name, _, values = (part.strip() for part in item.partition("="))

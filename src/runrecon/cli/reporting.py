@@ -7,7 +7,7 @@ import typer
 
 import runrecon
 from runrecon.cli.options import Goal, Output, Overwrite, Report, goal_of
-from runrecon.cli.printing import finish, tell
+from runrecon.cli.output import finish, tell
 from runrecon.errors import InputError
 
 app = typer.Typer()

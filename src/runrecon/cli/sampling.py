@@ -4,8 +4,7 @@ import typer
 
 import runrecon
 from runrecon.cli.options import Data, Model, Output, Report, Settings, with_sampler
-from runrecon.cli.printing import default_folder, finish, fitting, tell
-from runrecon.cli.saving import claim_folder
+from runrecon.cli.output import claim_folder, default_folder, finish, fitting_message, tell
 
 app = typer.Typer()
 
@@ -23,7 +22,7 @@ def sample(
 ) -> None:
     """Draw from the posterior, as ADMB's -mcmc and -mceval do."""
     folder = claim_folder(output or default_folder(model, "sample"), runrecon.Posterior, report=report)
-    tell(f"{fitting(model, data)}, then sampling ...")
+    tell(f"{fitting_message(model, data)}, then sampling ...")
     result = runrecon.sample(model, data, settings, sampler=sampler)
     finish(result, folder, report=report)
     raise typer.Exit(0 if result.converged else 1)

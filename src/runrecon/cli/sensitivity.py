@@ -8,8 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from runrecon.cli.options import Data, Device, DeviceName, Model, Output, Report, Settings, named_lists
-from runrecon.cli.printing import default_folder, fitting, keep, progress_bar, tell
-from runrecon.cli.saving import claim_folder
+from runrecon.cli.output import claim_folder, default_folder, fitting_message, progress_bar, save_and_tell, tell
 from runrecon.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, help="Refit a model many times over, in one batch.")
@@ -64,13 +63,13 @@ def _run(
     from runrecon.sensitivity.checkpoints import discard
 
     claim_folder(folder, sensitivity.Sensitivity, report=report)
-    tell(f"{fitting(model, data)}, then the {name} refits ...")
+    tell(f"{fitting_message(model, data)}, then the {name} refits ...")
     try:
         with progress_bar() as progress:
             runner = sensitivity.Runner(checkpoint=folder, progress=progress, **running)
             result = getattr(sensitivity, name.replace("-", "_"))(model, data, settings, runner=runner, **options)
         tell(*(f"Note: {notice}" for notice in result.base.notices))
-        keep(result, folder, report=report)
+        save_and_tell(result, folder, report=report)
     except KeyboardInterrupt:
         tell(f"Interrupted. The finished chunks are kept in {folder}; the same command goes on from them.")
         raise typer.Exit(130) from None

@@ -14,14 +14,14 @@ from runrecon.results.aic import COUNTS, aic, count_parameters, is_known
 from runrecon.results.fit import Fit, load
 from runrecon.tables.layout import aligned, cell_text, number, wrapped
 from runrecon.tables.sources import note_fit, noting_sources
-from runrecon.tables.tabled import Tabled
+from runrecon.tables.table_result import TableResult
 
 FitSource = Fit | str | os.PathLike[str]
-WIDE = 2  # The SD from which a density at a whole number is close to that number's probability
+CONTINUOUS_SD = 2  # The SD from which a density at a whole number is close to that number's probability
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Comparison(Tabled):
+class Comparison(TableResult):
     """What `compare` returns. Every change is from fit A to fit B.
 
     Attributes:
@@ -45,23 +45,27 @@ class Comparison(Tabled):
             rounded(self.yearly) if len(self.yearly) else self.shared_parameters,
         ):
             table = table.dropna(axis="columns", how="all")
-            header = [
-                "change %" if name.endswith("_percent") else "change" if name.endswith("_change") else name
-                for name in table.columns
-            ]
-            yield aligned(
-                header, [list(map(_cell, table.columns, row)) for row in table.astype(object).to_numpy().tolist()]
-            )
+            rows = [list(map(_cell, table.columns, row)) for row in table.astype(object).to_numpy().tolist()]
+            yield aligned([_heading(name) for name in table.columns], rows)
         yield "\n".join(map(wrapped, sentences(self)))
 
 
+def _heading(name: str) -> str:
+    if name.endswith("_percent"):
+        return "change %"
+    return "change" if name.endswith("_change") else name
+
+
 def _cell(name: str, value: Any) -> str:
-    decimals = 2 if name.endswith(("percent", "aic")) else 4 if name == "objective" else None
-    return f"{value:.{decimals}f}" if decimals and pd.notna(value) else cell_text(value)
+    if name.endswith(("percent", "aic")) and pd.notna(value):
+        return f"{value:.2f}"
+    if name == "objective" and pd.notna(value):
+        return f"{value:.4f}"
+    return cell_text(value)
 
 
 def rounded(yearly: pd.DataFrame) -> pd.DataFrame:
-    """For display: a change has no more decimals than the values that change."""
+    """Return the table for display, in which a change has no more decimals than the values that change."""
     large = [name.removesuffix("_a") for name in yearly.columns[1::4] if yearly[name].abs().median() >= 1000]
     return yearly.assign(**{f"{name}_change": yearly[f"{name}_change"].round() + 0.0 for name in large})
 
@@ -113,6 +117,7 @@ def compare(a: FitSource, b: FitSource) -> Comparison:
 
 
 def _by_year(a: Fit, b: Fit) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the `yearly` and `changes` tables."""
     first, second = (fit.estimates.set_index(row_name(fit)) for fit in (a, b))
     columns, changes = dict[str, pd.Series](), []
     for name in with_intervals(a):
@@ -130,17 +135,17 @@ def _by_year(a: Fit, b: Fit) -> tuple[pd.DataFrame, pd.DataFrame]:
             when: Any = change.abs().idxmax()
             changes.append([name, change.count(), change.mean(), percent.mean(), change[when], when])
     names = ["quantity", "years", "mean_change", "mean_change_percent", "largest_change", "when"]
-    return pd.DataFrame(columns).sort_index().rename_axis(row_name(a)).reset_index(), pd.DataFrame(
-        changes, columns=names
-    )
+    yearly = pd.DataFrame(columns).sort_index().rename_axis(row_name(a)).reset_index()
+    return yearly, pd.DataFrame(changes, columns=names)
 
 
 def _why_no_aic(a: Fit, b: Fit) -> str:
-    """Two AICs compare only if they are likelihoods of the same observations."""
+    """Return why two AICs do not compare, or "". They do only if they are likelihoods of the same observations."""
     for side, fit in zip("AB", (a, b), strict=True):
-        if reason := fit._why_no_aic(constants=False):
+        reason = fit._why_no_aic(constants=False)
+        if reason:
             return f"in {side}, {reason}"
-    first, second = _side_by_side(a, b)
+    first, second = _sorted_observations(a, b)
     if (
         len(first) != len(second)
         or row_name(a) != row_name(b)
@@ -154,10 +159,11 @@ def _why_no_aic(a: Fit, b: Fit) -> str:
         return "their likelihoods may leave out different constants"
     if not _compositions(first).equals(_compositions(second)):
         return "a multinomial takes its row's total as given, and the fits do not take the same totals"
-    if (coarse := _coarse(first, second) | _coarse(second, first)).any():
+    narrow = _too_narrow(first, second) | _too_narrow(second, first)
+    if narrow.any():
         return (
-            f"{listing(first['project'][coarse].unique(), 4)} has a probability in one fit and a density in the other, "
-            f"and these compare only for counts with an SD of {WIDE} or more"
+            f"{listing(first['project'][narrow].unique(), 4)} has a probability in one fit and a density in the other, "
+            f"and these compare only for counts with an SD of {CONTINUOUS_SD} or more"
         )
     return ""
 
@@ -172,16 +178,16 @@ def _caveats(a: Fit, b: Fit) -> list[str]:
     ]
 
 
-def _side_by_side(*fits: Fit) -> list[pd.DataFrame]:
+def _sorted_observations(*fits: Fit) -> list[pd.DataFrame]:
     return [observations(fit).sort_values(["project", row_name(fit), "detail"], ignore_index=True) for fit in fits]
 
 
 def _compositions(cells: pd.DataFrame) -> pd.Series:
-    """A number for each component that is a composition, in order of appearance; -1 for other cells."""
+    """Return a number for each component that is a composition, in order of appearance, and -1 for other cells."""
     return pd.Series(pd.factorize(cells["component"].where(cells["distribution"].str.endswith("multinomial")))[0])
 
 
-def _coarse(counted: pd.DataFrame, measured: pd.DataFrame) -> pd.Series:
-    """The cells where a density is too narrow to stand for the probability of one whole number."""
+def _too_narrow(counted: pd.DataFrame, measured: pd.DataFrame) -> pd.Series:
+    """Return a mask of the cells where a density is too narrow to stand for the probability of one whole number."""
     sd = measured["sd"] * measured["observed"].where(measured["distribution"].str.contains("lognormal"), 1.0)
-    return counted["distribution"].isin(COUNTS) & ~measured["distribution"].isin(COUNTS) & (sd < WIDE)
+    return counted["distribution"].isin(COUNTS) & ~measured["distribution"].isin(COUNTS) & (sd < CONTINUOUS_SD)

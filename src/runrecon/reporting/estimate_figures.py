@@ -33,7 +33,9 @@ def draw_goal(axes: Axes, goal: Sequence[float]) -> None:
 
 
 def estimates(fit: Fit, goal: Sequence[float]) -> Figure | None:
-    if not (names := tables.with_intervals(fit)[:3]):
+    """Return a figure of the first three yearly quantities, with any independent estimates and the goal."""
+    names = tables.with_intervals(fit)[:3]
+    if not names:
         return None
     figure, axes = style.panels(len(names), 1, 0.6 + 2.5 * len(names), sharex=True)
     for panel, name in zip(axes, names, strict=True):
@@ -60,8 +62,9 @@ def _draw_independent(axes: Axes, fit: Fit, role: str) -> None:
 
 
 def uncertainty(fit: Fit) -> Figure | None:
-    """Larson's Figure 3."""
-    if not (names := tables.with_intervals(fit)):
+    """Return a figure of each year's CV and number of projects, as in Larson's Figure 3."""
+    names = tables.with_intervals(fit)
+    if not names:
         return None
     year, table = tables.row_name(fit), fit.estimates
     cv = 100 * table[f"{names[0]}_se"] / table[names[0]].abs()
@@ -84,7 +87,7 @@ def uncertainty(fit: Fit) -> Figure | None:
 
 
 def implied(fit: Fit) -> Figure | None:
-    """Larson's Figure 5, with the projects named."""
+    """Return a figure of the escapement that each project implies in the last years, as in Larson's Figure 5."""
     year, table = tables.row_name(fit), tables.implied(fit)
     recent = fit.estimates.tail(3).to_dict("records")
     table = table[table[year].isin([row[year] for row in recent])]
@@ -107,7 +110,7 @@ def implied(fit: Fit) -> Figure | None:
 
 
 def draw_reference(axes: Axes, value: float, ends: Sequence[float], text: str) -> None:
-    """An estimate and its interval, upright behind other values."""
+    """Draw an estimate and its interval, upright behind other values."""
     if np.isfinite(value):
         axes.axvline(value, color=BLUE, linewidth=1.2, label=text)
     if np.isfinite(ends).all():

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import PureWindowsPath
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import tomli_w
 
 from runrecon.fitting.summary import span
-from runrecon.reporting import estimate_figures, exhibits, fit_tables, project_figures
+from runrecon.reporting import estimate_figures, fit_tables, project_figures
+from runrecon.reporting.exhibit_sections import exhibit_sections
 from runrecon.reporting.page import Page, Section, Tile
 from runrecon.reporting.style import styled
 from runrecon.results.fit import Fit
@@ -31,7 +31,7 @@ def fit_page(fit: Fit, goal: Sequence[float]) -> Page:
     drawn = _latest(fit, year)
     sections = [
         Section("estimates", "Estimates by year", "Bars are 95% intervals.", estimate_figures.estimates(drawn, goal)),
-        *exhibits.sections(fit.exhibits, goal),
+        *exhibit_sections(fit.exhibits, goal),
         Section(
             "uncertainty",
             "Uncertainty by year",
@@ -49,7 +49,7 @@ def fit_page(fit: Fit, goal: Sequence[float]) -> Page:
         Section(
             "residuals",
             "Residuals by year",
-            f"A long run on one side of zero suggests that {cause}.{_of_effects(fit)}",
+            f"A long run on one side of zero suggests that {cause}.{_residuals_caveat(fit)}",
             project_figures.residuals(drawn),
         ),
         Section(
@@ -79,6 +79,9 @@ def fit_page(fit: Fit, goal: Sequence[float]) -> Page:
     sheets |= {"estimates": fit.estimates, "parameters": parameters, "reported": fit.reported, "components": components}
     sheets |= {"projects": projects, "implied": implied, "residuals": fit.residuals}
     sheets |= {"correlation": fit.correlation.reset_index(allow_duplicates=True)}
+    notices = list(fit.notices)
+    if drawn is not fit:
+        notices.append(f"The figures show only the last {MOST_DRAWN:,} rows of the data.")
     return Page(
         fit.title,
         subtitle(fit),
@@ -86,14 +89,14 @@ def fit_page(fit: Fit, goal: Sequence[float]) -> Page:
         tiles(fit),
         goal_verdict(fit.estimates, fit.converged, goal),
         fit.warnings,
-        fit.notices + [f"The figures show only the last {MOST_DRAWN:,} rows of the data."] * (drawn is not fit),
+        notices,
         sections,
         sheets,
     )
 
 
 def _latest(fit: Fit, year: str) -> Fit:
-    """The fit with only the last rows of a long series."""
+    """Return the fit with only the last rows of a long series."""
     rows = list(dict.fromkeys([*fit.estimates[year], *fit.residuals[year]]))
     if len(rows) <= MOST_DRAWN:
         return fit
@@ -116,23 +119,20 @@ def failure(fit: Fit) -> str:
 
 
 def _rounded(fit: Fit) -> pd.DataFrame:
-    """The estimates, in whole fish if they are a run reconstruction's."""
+    """Return the estimates, in whole fish if they are a run reconstruction's."""
     fish = fit.estimates.filter(regex="^(run|escapement|harvest)(_se|_lower|_upper)?$")
     return fit.estimates.round(dict.fromkeys(fish, 0) | {"harvest_rate": 3}) if fit.roles else fit.estimates
 
 
 def tiles(fit: Fit) -> list[Tile]:
-    return [
-        Tile(
-            f"{row[fit_tables.row_name(fit)]} {name}",
-            number(row[name]),
-            "no interval"
-            if pd.isna(row[f"{name}_lower"])
-            else f"95% interval {span(row[f'{name}_lower'], row[f'{name}_upper'])}",
-        )
-        for row in _rounded(fit).tail(1).to_dict("records")
-        for name in fit_tables.with_intervals(fit)[:3]
-    ]
+    """Return the headline numbers: the last year's first three quantities, with their intervals."""
+    result = []
+    for row in _rounded(fit).tail(1).to_dict("records"):
+        for name in fit_tables.with_intervals(fit)[:3]:
+            lower, upper = row[f"{name}_lower"], row[f"{name}_upper"]
+            interval = "no interval" if pd.isna(lower) else f"95% interval {span(lower, upper)}"
+            result.append(Tile(f"{row[fit_tables.row_name(fit)]} {name}", number(row[name]), interval))
+    return result
 
 
 def _yearly_last(parameters: pd.DataFrame, fit: Fit) -> pd.DataFrame:
@@ -142,16 +142,19 @@ def _yearly_last(parameters: pd.DataFrame, fit: Fit) -> pd.DataFrame:
     return pd.concat([parameters[~yearly], parameters[yearly]])
 
 
-def _of_effects(fit: Fit) -> str:
+def _residuals_caveat(fit: Fit) -> str:
     if "one_step" in fit.residuals:
         return " Each observation is set against what the earlier ones predict, so these should be independent."
+    if "random_effects" not in fit.settings:
+        return ""
     return (
         " The random effects are fitted to these observations, so the residuals look smaller than they are, and are "
         "not independent. For residuals that can be tested, set one_step = true under [random_effects]."
-    ) * ("random_effects" in fit.settings)
+    )
 
 
 def reproduction(fit: Fit, name: str = "reproduction", title: str = "To reproduce this fit") -> Section:
+    """Return the section with the settings, checksums and versions that repeat the fit."""
     facts = {
         "model": fit.model,
         "template SHA-256": fit.template_sha256,
@@ -162,9 +165,9 @@ def reproduction(fit: Fit, name: str = "reproduction", title: str = "To reproduc
         "versions": ", ".join(f"{package} {version}" for package, version in fit.versions.items()),
     }
     comments = "".join(f"# {key}: {' '.join(value.split())}\n" for key, value in facts.items() if value)
-    in_force: dict[str, Any] = fit.settings | (
-        {} if fit.roles or any(fit.settings["report"].values()) else {"report": {}}
-    )
+    in_force = dict(fit.settings)
+    if not fit.roles and not any(fit.settings["report"].values()):
+        del in_force["report"]
     settings = tomli_w.dumps({section: content for section, content in in_force.items() if content})
     text = "Save this as a .toml file, and give it to runrecon fit with --settings."
     return Section(name, title, text, listing=f"{comments}\n{settings}")

@@ -11,12 +11,12 @@ def row_name(fit: Fit) -> str:
 
 
 def with_intervals(fit: Fit) -> list[str]:
-    """The yearly quantities to draw."""
+    """Return the names of the yearly quantities that have intervals."""
     return [name for name in fit.estimates.columns if f"{name}_lower" in fit.estimates]
 
 
 def observations(fit: Fit, role: str | None = None, left_out: bool = False) -> pd.DataFrame:
-    """The observations, of all components or of those in one role."""
+    """Return the observations, of all components or of those in one role."""
     cells = fit.residuals
     chosen = (cells["weight"] > 0) | left_out
     return cells[chosen & (cells["component"].map(fit.roles.get) == role)] if role else cells[chosen]
@@ -27,7 +27,7 @@ def on_log_scale(cells: pd.DataFrame) -> bool:
 
 
 def projects(fit: Fit) -> pd.DataFrame:
-    """Each project's fit. The RMSE is of log(observed / fitted), where both are positive, and also in its own units."""
+    """Return each project's RMSE: of log(observed / fitted) where both are positive, and in its own units."""
     rows = []
     for project, cells in observations(fit).groupby("project", sort=False):
         positive = cells[(cells["observed"] > 0) & (cells["fitted"] > 0)]
@@ -38,7 +38,7 @@ def projects(fit: Fit) -> pd.DataFrame:
 
 
 def implied(fit: Fit) -> pd.DataFrame:
-    """The escapement that each count implies on its own: the count times its scaling factor (Larson 2024, Table 3)."""
+    """Return the escapement that each count implies alone: the count times its scaling (Larson 2024, Table 3)."""
     cells, year = observations(fit, "escapement"), row_name(fit)
     if "escapement" not in fit.estimates:
         cells = cells[:0]
@@ -56,7 +56,7 @@ def components(fit: Fit) -> pd.DataFrame:
 
 
 def parameters(fit: Fit) -> pd.DataFrame:
-    """With the readable name of each element's label."""
+    """Return the parameters, with the readable name of each element's label."""
     table = fit.parameters.copy()
     table.insert(1, "name", [fit.titles.get(name.partition("[")[2][:-1], "") for name in table["parameter"]])
     return table

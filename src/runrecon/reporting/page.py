@@ -42,7 +42,7 @@ class Tile:
 
 @dataclass(frozen=True)
 class Section:
-    """`name` is that of the figure's file. A section with neither figure, rows nor listing is not shown."""
+    """One part of a page. `name` is that of its figure's file. Without a figure, rows or listing it is not shown."""
 
     name: str
     title: str
@@ -54,7 +54,7 @@ class Section:
 
 @dataclass(frozen=True)
 class Page:
-    """`sheets` are the workbook's tables. `failure` heads the page if its numbers must not be used."""
+    """The content of a report. `sheets` are the workbook's. `failure` heads the page if its numbers are unsound."""
 
     title: str
     subtitle: str
@@ -72,6 +72,7 @@ class Page:
 
 
 def render(page: Page, images: Mapping[str, bytes]) -> str:
+    """Return the page as HTML, with these PNG images embedded."""
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
     sections = [
@@ -100,7 +101,7 @@ def _table(table: pd.DataFrame | None) -> dict[str, Any] | None:
 
 
 def _heading(name: str, names: list[str]) -> str:
-    """After "run", "run_se" is just "SE"."""
+    """Return a column's heading. After "run", that of "run_se" is just "SE"."""
     name = re.sub(r".+[ _](change|change_percent)$", r"\1", name)
     if (part := re.fullmatch("(.+)_(se|lower|upper)", name)) and part[1] in names:
         name = part[2]

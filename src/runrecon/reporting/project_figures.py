@@ -12,6 +12,7 @@ from runrecon.tables.layout import number
 
 
 def coverage(fit: Fit) -> Figure | None:
+    """Return a figure of the years in which each project was fitted or left out."""
     cells, year = tables.observations(fit, left_out=True), tables.row_name(fit)
     if cells.empty or cells[year].dtype.kind != "i":
         return None
@@ -19,7 +20,8 @@ def coverage(fit: Fit) -> Figure | None:
     figure, (axes,) = style.panels(1, 1, 1.1 + 0.19 * max(len(order), 4))
     size = float(np.clip(260 / (np.ptp(cells[year]) + 1), 1, 7))
     for used, marker, colour, text in (True, "s", BLUE, "Fitted"), (False, "x", ORANGE, "Left out"):
-        if len(some := cells[(cells["weight"] > 0) == used]):
+        some = cells[(cells["weight"] > 0) == used]
+        if len(some):
             axes.plot(some[year], some["project"].map(order), marker, color=colour, markersize=size, label=text)
     style.names_down(axes, [label(project, fit.titles) for project in order])
     style.years(axes.xaxis)
@@ -34,7 +36,7 @@ def _small(axes: Axes, title: str) -> None:
 
 
 def observed_against_fitted(fit: Fit) -> Figure | None:
-    """Larson's Figure 4."""
+    """Return a figure of observed against fitted values for each project, as in Larson's Figure 4."""
     cells, year = tables.observations(fit), tables.row_name(fit)
     if cells.empty:
         return None
@@ -50,10 +52,8 @@ def observed_against_fitted(fit: Fit) -> Figure | None:
         panel.plot(earlier["observed"], earlier["fitted"], "o", color=BLUE, mfc="none", markersize=3.5, label="Earlier")
         panel.plot(latest["observed"], latest["fitted"], "o", color=ORANGE, markersize=5, label=label(last))
         signed = (some[["observed", "fitted"]] < 0).any(axis=None)
-        low, high = (
-            min(0, panel.get_xlim()[0] * signed, panel.get_ylim()[0] * signed),
-            max(panel.get_xlim()[1], panel.get_ylim()[1]),
-        )
+        low = min(0, panel.get_xlim()[0], panel.get_ylim()[0]) if signed else 0
+        high = max(panel.get_xlim()[1], panel.get_ylim()[1])
         panel.plot([low, high], [low, high], color=GREY, linewidth=0.7, zorder=0, label="Observed = fitted")
         panel.set(xlim=(low, high), ylim=(low, high))
         style.thousands(panel.xaxis, 2)

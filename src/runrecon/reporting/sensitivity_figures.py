@@ -8,20 +8,21 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from runrecon.fitting.result import Z95
 from runrecon.reporting import fit_tables, style
 from runrecon.reporting.estimate_figures import draw_reference, draw_series
 from runrecon.reporting.style import BLUE, GREY, INK, ORANGE, heading, label
 from runrecon.results.fit import Fit
-from runrecon.results.naming import REPORTED
+from runrecon.results.value_names import REPORTED
 from runrecon.sensitivity.result import Sensitivity
 
 MOST_ROWS = 40
 
 
 def _base_value(fit: Fit, name: str) -> tuple[float, list[float]]:
-    """The estimate and the ends of its interval."""
+    """Return the base fit's estimate of a value, and the ends of its interval."""
     parameters = fit.parameters[fit.parameters["parameter"] == name].to_dict("records")
     for row in fit.reported.to_dict("records"):
         reported = row["quantity"] + (f"[{row['label']}]" if row["label"] else "")
@@ -32,8 +33,8 @@ def _base_value(fit: Fit, name: str) -> tuple[float, list[float]]:
     return row["estimate"], [row["estimate"] + sign * Z95 * row["se"] for sign in (-1, 1)]
 
 
-def _values(result: Sensitivity, name: str, suffix: str = "") -> np.ndarray:
-    """A value, or with "_se" its SE, in each scenario. NaN where the refit failed or it was not kept."""
+def _values(result: Sensitivity, name: str, suffix: str = "") -> NDArray[np.float64]:
+    """Return a value, or with "_se" its SE, in each scenario: NaN where the refit failed or it was not kept."""
     quantity, _, row = name.removeprefix(REPORTED).removesuffix("]").partition("[")
     values = np.full(len(result.scenarios), np.nan)
     if name + suffix in result.refits:
@@ -57,10 +58,12 @@ def jitter(result: Sensitivity) -> Figure:
         best = table.head(MOST_ROWS // 2)
         names = [f"Optimum {i}: {value:.4f}" for i, value in enumerate(best["objective"], 1)]
         others = len(result.scenarios) - failed - best["refits"].sum()
-        names, counts = (
-            [*names, *["Other optima"] * bool(others), "Failed"],
-            [*best["refits"], *[others] * bool(others), failed],
-        )
+        counts = list(best["refits"])
+        if others:
+            names.append("Other optima")
+            counts.append(others)
+        names.append("Failed")
+        counts.append(failed)
         totals, what = [len(result.scenarios)] * len(names), "Share of the random starts (%)"
     figure, (axes,) = style.panels(1, 1, 0.9 + 0.32 * max(len(names), 3))
     bars = axes.barh(
@@ -77,7 +80,7 @@ def jitter(result: Sensitivity) -> Figure:
 
 
 def scenarios(result: Sensitivity) -> Figure:
-    """Larson's Figure 6."""
+    """Return a figure of each scenario's headline values against the base fit's, as in Larson's Figure 6."""
     names = [
         column.removesuffix(" change_percent")
         for column in result.summary.columns

@@ -4,7 +4,7 @@ from runrecon.reporting.fit_page import failure, reproduction, subtitle, tiles
 from runrecon.reporting.page import Page, Section, Tile
 from runrecon.reporting.sensitivity_figures import FIGURES, scenario_name
 from runrecon.reporting.style import styled
-from runrecon.sensitivity.result import LARGE, Sensitivity
+from runrecon.sensitivity.result import LARGE_TABLES, Sensitivity
 
 _ABOUT = {
     "jitter": ("Refits from other starts", "One optimum means that the estimates do not depend on the starts tried."),
@@ -45,5 +45,5 @@ def sensitivity_page(result: Sensitivity) -> Page:
             Section("failed", "Refits that failed", table=result.scenarios[~converged][["scenario", "reason"]]),
             reproduction(base, title="To reproduce the base fit"),
         ],
-        sheets={name: getattr(result, name) for name in ("summary", *LARGE)},
+        sheets={name: getattr(result, name) for name in ("summary", *LARGE_TABLES)},
     )

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from numpy.typing import ArrayLike
 
 BLUE, ORANGE, GREEN, SKY, PURPLE, YELLOW = "#0072B2", "#D55E00", "#009E73", "#56B4E9", "#CC79A7", "#E69F00"
 INK, GREY, PALE = "#1a1a1a", "#6b6b6b", "#e4e4e4"
@@ -53,7 +54,7 @@ def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figu
 
 
 def facets(count: int, height: float, **options: Any) -> tuple[Figure, list[Axes]]:
-    """Small panels, four to a row. `height` is each row's."""
+    """Return a figure of small panels, four to a row. `height` is each row's."""
     columns = min(count, 4)
     rows = math.ceil(count / columns)
     figure, axes = panels(rows, columns, max(rows * height + 0.6, 3.2), **options)
@@ -63,7 +64,7 @@ def facets(count: int, height: float, **options: Any) -> tuple[Figure, list[Axes
 
 
 def label(name: object, titles: Mapping[str, str] | None = None, width: int = 36, lines: int = 1) -> str:
-    """A user's name as plain text of a bounded size. Matplotlib would take $ for the start of a formula."""
+    """Return a user's name as plain text of a bounded size. Matplotlib would take $ for the start of a formula."""
     text = (titles or {}).get(str(name), str(name))
     shown = textwrap.wrap(text, width)
     if len(shown) > lines:
@@ -72,7 +73,7 @@ def label(name: object, titles: Mapping[str, str] | None = None, width: int = 36
 
 
 def heading(name: str) -> str:
-    """'run[2023]' as '2023 run', 'escapement' as 'Escapement'. Other names stay as their template has them."""
+    """Return 'run[2023]' as '2023 run' and 'escapement' as 'Escapement'. Other names stay as they are."""
     quantity, _, year = name.removesuffix("]").partition("[")
     if quantity not in ("run", "escapement", "harvest", "year", "row"):
         return label(name)
@@ -80,9 +81,9 @@ def heading(name: str) -> str:
 
 
 def thousands(axis: Axis, ticks: int = 6) -> None:
-    """A small panel, which has two ticks, has no room for millions in full."""
+    """Label an axis with thousands separators. A small panel, which has two ticks, abbreviates millions."""
 
-    def text(value: float, _: Any) -> str:
+    def text(value: float, _: int) -> str:
         short = ticks <= 2 and abs(value) >= 1e6
         return (f"{value / 1e6:,.10g}M" if short else f"{value:,.10g}").replace("-", "\u2212")
 
@@ -96,19 +97,21 @@ def years(axis: Axis, ticks: int = 10) -> None:
 
 
 def names_down(axes: Axes, names: Sequence[str]) -> None:
+    """Label the vertical axis with these names, from the top down."""
     axes.set_yticks(range(len(names)), names)
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.grid(axis="y")
 
 
-def from_zero(axes: Axes, *series: Any) -> None:
+def from_zero(axes: Axes, *series: ArrayLike) -> None:
+    """Start the vertical axis at zero, unless a value is negative."""
     if not any(np.any(np.asarray(values, float) < 0) for values in series):
         axes.set_ylim(bottom=0)
 
 
 def legend(figure: Figure, columns: int = 4) -> None:
-    """One legend below all panels, where it can cover nothing."""
+    """Add one legend below all panels, where it can cover nothing."""
     found = {
         text: handle for axes in figure.axes for handle, text in zip(*axes.get_legend_handles_labels(), strict=True)
     }

@@ -5,19 +5,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from runrecon.errors import InputError
 from runrecon.model.assembly import Assembly
 from runrecon.model.loading import blaming
 from runrecon.model.parameters import Space
-from runrecon.model.values import Values, shape_of, size_of
+from runrecon.model.values import Axes, Values, shape_of, size_of
+from runrecon.optimize.objective import Vector
 from runrecon.tables.layout import frame_text
 from runrecon.tables.strict_json import from_json
 
 DRAWS = 10_000
 MOST_VALUES = 5_000_000  # Draws times parameters
-TAKEN = ("about", "components", "correlation", "covariance", "draws", "estimates", "fitted", "implied", "parameters")
-TAKEN_TOO = ("posterior", "projects", "reported", "reproduction", "residuals", "uncertainty", "yearly")
+# The names of a result's other files, sheets and figures
+RESERVED_NAMES = (
+    *("about", "components", "correlation", "covariance", "draws", "estimates", "fitted", "implied", "parameters"),
+    *("posterior", "projects", "reported", "reproduction", "residuals", "uncertainty", "yearly"),
+)
 
 
 class Exhibit:
@@ -57,12 +62,13 @@ class Exhibit:
 
 
 def plain_columns(table: pd.DataFrame) -> list[str]:
-    """Those that are not the limits of another."""
+    """Return the columns that are not the limits of another."""
     limits = {f"{name}_{end}" for name in table.columns for end in ("lower", "upper")}
     return [name for name in table.columns if name not in limits]
 
 
 def printed(exhibits: Mapping[str, Exhibit]) -> str:
+    """Return the exhibits that are tables, as text."""
     return "\n\n".join(repr(exhibit) for exhibit in exhibits.values() if not exhibit.y and len(exhibit.table))
 
 
@@ -76,8 +82,8 @@ def from_record(record: dict[str, Any]) -> Exhibit:
     return Exhibit(**fields)
 
 
-def exhibits_of(assembly: Assembly, x: np.ndarray, draws: np.ndarray) -> dict[str, Exhibit]:
-    """`draws` has a row for each, and a column for each parameter that is not random."""
+def exhibits_of(assembly: Assembly, x: Vector, draws: Float[np.ndarray, "draw fixed"]) -> dict[str, Exhibit]:
+    """Return the template's exhibits for these estimates and these draws of the parameters that are not random."""
     problem, space = assembly.problem, assembly.problem.space
     outer = tuple(block for block in space.layout if block[0] not in space.random)
     with blaming(assembly.inputs.model.path):
@@ -87,7 +93,7 @@ def exhibits_of(assembly: Assembly, x: np.ndarray, draws: np.ndarray) -> dict[st
     if not isinstance(found, Mapping) or not all(isinstance(item, Exhibit) for item in found.values()):
         raise InputError('exhibits() must return a dict such as {"name": runrecon.Exhibit(...)}.')
     for name in found:
-        if not (isinstance(name, str) and name.isidentifier() and len(name) < 32) or name.lower() in TAKEN + TAKEN_TOO:
+        if not (isinstance(name, str) and name.isidentifier() and len(name) < 32) or name.lower() in RESERVED_NAMES:
             raise InputError(
                 f"An exhibit cannot be named {name!r}. The name is that of its files: give up to 31 letters, digits "
                 "and _, unlike the result's other files."
@@ -99,20 +105,24 @@ def has_exhibits(assembly: Assembly) -> bool:
     return getattr(assembly.problem.template, "exhibits", None) is not None
 
 
-def _values(layout: Any, flat: np.ndarray) -> Values:
+def _values(layout: tuple[tuple[str, Axes], ...], flat: Float[np.ndarray, "*draw parameter"]) -> Values:
     parts = np.split(flat, np.cumsum([size_of(axes) for _, axes in layout])[:-1], axis=-1)
     shapes = (flat.shape[:-1] + shape_of(axes) for _, axes in layout)
     return Values(layout, tuple(part.reshape(shape)[()] for part, shape in zip(parts, shapes, strict=True)))
 
 
-def normal_draws(space: Space, x: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """From the estimates' normal approximation, cut off at the bounds. A parameter without an SE stays put."""
+def normal_draws(
+    space: Space, x: Vector, covariance: Float[np.ndarray, "fixed fixed"]
+) -> Float[np.ndarray, "draw fixed"]:
+    """Return draws from the estimates' normal approximation within the bounds. A parameter without an SE is fixed."""
     outer = ~space.is_random
     se = np.sqrt(np.nan_to_num(np.diagonal(covariance)))
     moving = se > 0
     values, vectors = np.linalg.eigh(covariance[np.ix_(moving, moving)] / np.outer(se[moving], se[moving]))
     root = se[moving, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    count, random, kept = min(DRAWS, MOST_VALUES // max(se.size, 1)), np.random.default_rng(0), list[np.ndarray]()
+    count = min(DRAWS, MOST_VALUES // max(se.size, 1))
+    random = np.random.default_rng(0)
+    kept = []
     for _ in range(100):
         draws = np.tile(space.tied(x)[outer], (count // 2 * 2, 1))
         steps = random.normal(size=(count // 2, moving.sum())) @ root.T

@@ -116,7 +116,7 @@ class Fit:
         return self.residuals[self.residuals["weight"] > 0]
 
     def _why_no_aic(self, constants: bool = True) -> str:
-        """`constants`: they must all be known."""
+        """Return why the fit has no AIC, or "". With `constants`, every term's omitted constants must be known."""
         if not self.converged:
             return "the fit did not converge"
         unknown = self._fitted["distribution"][~aic.is_known(self._fitted)]
@@ -125,7 +125,8 @@ class Fit:
         )
 
     def _aic_sentence(self) -> str:
-        if reason := self._why_no_aic():
+        reason = self._why_no_aic()
+        if reason:
             return f"There is no AIC: {reason}."
         return f"AIC is {self.aic:.2f}, with {aic.count_parameters(self.parameters, self._fitted)} parameters."
 
@@ -140,16 +141,21 @@ class Fit:
             f"{self.title}\n{'Converged' if self.converged else 'NOT CONVERGED'}: objective {self.objective:.6f}, "
             f"largest gradient {self.max_gradient:.1e}, {count_estimated(self.parameters)} parameters estimated"
         )
-        if effects := int((self.parameters["status"] == "random").sum()):
+        effects = int((self.parameters["status"] == "random").sum())
+        if effects:
             heading += f" and {effects:,} random effects integrated out"
         components = [
             [f"{self.titles[name]} ({name})" if name in self.titles else name, f"{value:.4f}"]
             for name, value in self.components.items()
         ]
-        goal, own = self.settings["report"]["goal"], exhibits.printed(self.exhibits)
+        objective = aligned(["component", "objective"], components)
+        if self.converged:
+            objective += f"\n{wrapped(self._aic_sentence())}"
+        goal = self.settings["report"]["goal"]
+        own = exhibits.printed(self.exhibits)
         parts = [
             heading,
-            aligned(["component", "objective"], components) + self.converged * f"\n{wrapped(self._aic_sentence())}",
+            objective,
             by_row(self.estimates) or ("" if own else one_by_one(self.parameters, self.reported)),
             own,
             goal and wrapped(goal_verdict(self.estimates, self.converged, goal)),
@@ -199,6 +205,7 @@ _NUMBERS = {  # The columns of numbers, in the tables that may have no rows
 
 
 def to_record(fit: Fit) -> dict[str, Any]:
+    """Return the content of `fit.json`."""
     record = {"format": FORMAT, "aic": fit.aic} | {key: getattr(fit, name) for key, name in _SAVED.items()}
     return record | {"exhibits": {name: exhibits.to_record(item) for name, item in fit.exhibits.items()}}
 
@@ -232,7 +239,6 @@ def _column(table: str, name: str, values: list[Any]) -> np.ndarray:
 
 def load(folder: str | os.PathLike[str]) -> Fit:
     """Open a saved result. Only `fit.json` is read, so it does not matter what Excel did to the CSV files."""
-    with reading_record(
-        Path(folder) if Path(folder).suffix == ".json" else Path(folder) / "fit.json", FORMAT
-    ) as record:
+    path = Path(folder)
+    with reading_record(path if path.suffix == ".json" else path / "fit.json", FORMAT) as record:
         return from_record(record)

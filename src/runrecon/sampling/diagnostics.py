@@ -5,19 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 from scipy import special, stats
 
 from runrecon.errors import listing
 from runrecon.sampling.nuts import numpyro
-from runrecon.tables.tabled import Tabled
+from runrecon.tables.table_result import TableResult
 
 GOOD_RHAT, FAILED_RHAT = 1.01, 1.05
 GOOD_ESS, FAILED_ESS = 400, 100
 FAILED_DIVERGENT = 0.01  # of the draws
 
+_Draws = Float[np.ndarray, "chain draw value"]
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Sampled(Tabled):
+class Sampled(TableResult):
     """A result that comes from draws.
 
     Attributes:
@@ -39,13 +42,14 @@ class Sampled(Tabled):
         )
 
 
-def _normal_scores(draws: np.ndarray) -> np.ndarray:
+def _normal_scores(draws: _Draws) -> _Draws:
+    """Return the draws rank-normalized: each is replaced by the normal quantile of its rank in all chains."""
     flat = draws.reshape(-1, draws.shape[2])
     return special.ndtri((stats.rankdata(flat, axis=0) - 0.375) / (len(flat) + 0.25)).reshape(draws.shape)
 
 
-def summarize(names: Sequence[str], draws: np.ndarray) -> pd.DataFrame:
-    """`draws` has the axes (chain, draw, value). A value that never varies has no diagnostics."""
+def summarize(names: Sequence[str], draws: _Draws) -> pd.DataFrame:
+    """Return each value's mean, SD, quantiles and diagnostics. A value that never varies has no diagnostics."""
     diagnostics, half = numpyro().diagnostics, draws.shape[1] // 2
     flat, split = draws.reshape(-1, draws.shape[2]), np.concatenate([draws[:, :half], draws[:, -half:]])
     with np.errstate(all="ignore"):
@@ -74,17 +78,21 @@ def summarize(names: Sequence[str], draws: np.ndarray) -> pd.DataFrame:
     )
 
 
-def judge(posterior: pd.DataFrame, divergent: np.ndarray) -> tuple[bool, list[str]]:
-    """Whether the chains mixed, and the warnings."""
-    rhat, ess, warnings = posterior["rhat"], posterior[["ess_bulk", "ess_tail"]].min(axis=1), []
+def judge(posterior: pd.DataFrame, divergent: Bool[np.ndarray, "chain draw"]) -> tuple[bool, list[str]]:
+    """Return whether the chains mixed, and the warnings."""
+    rhat = posterior["rhat"]
+    ess = posterior[["ess_bulk", "ess_tail"]].min(axis=1)
+    warnings = []
     if rhat.isna().all():
         return False, ["The chains never moved. Check that the objective is finite near the fit."]
-    if (high := rhat[rhat > GOOD_RHAT].sort_values(ascending=False)).size:
+    high = rhat[rhat > GOOD_RHAT].sort_values(ascending=False)
+    if high.size:
         warnings.append(
             f"The chains disagree: R-hat is up to {high.max():.3f}, and over {GOOD_RHAT} for "
             f"{listing(posterior['name'][high.index], 5)}. Take more warmup and draws."
         )
-    if (few := ess[ess < GOOD_ESS].sort_values()).size:
+    few = ess[ess < GOOD_ESS].sort_values()
+    if few.size:
         warnings.append(
             f"The effective sample size is down to {few.min():.0f}, and under {GOOD_ESS} for "
             f"{listing(posterior['name'][few.index], 5)}. Take more draws."
@@ -94,6 +102,5 @@ def judge(posterior: pd.DataFrame, divergent: np.ndarray) -> tuple[bool, list[st
             f"{divergent.sum():,} of {divergent.size:,} draws diverged, so part of the posterior may be missed. "
             "Raise the acceptance rate, to 0.99 say."
         )
-    return bool(
-        rhat.max() <= FAILED_RHAT and ess.min() >= FAILED_ESS and divergent.mean() <= FAILED_DIVERGENT
-    ), warnings
+    mixed = rhat.max() <= FAILED_RHAT and ess.min() >= FAILED_ESS and divergent.mean() <= FAILED_DIVERGENT
+    return bool(mixed), warnings

@@ -9,14 +9,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, PyTree
 
 from runrecon.compiling.devices import cores, single_threaded_blas
 from runrecon.errors import InputError, whole_number
 
 SEGMENT = 50  # Steps in one compiled call. Ctrl-C is heard between calls.
 
+_ChainState = Any  # NumPyro's `HMCState`. NumPyro is optional, and has no types.
+
 
 def numpyro() -> ModuleType:
+    """Return the NumPyro module, or say how to install it."""
     try:
         import numpyro
     except ImportError:
@@ -59,14 +63,14 @@ class Sampler:
 class Chains(NamedTuple):
     """Each array begins with the axes (chain, draw)."""
 
-    values: Any
-    divergent: np.ndarray
+    values: PyTree
+    divergent: Bool[np.ndarray, "chain draw"]
 
 
 def run_chains(
-    potential: Callable[[Array], Array],
-    starts: np.ndarray,
-    keep: Callable[[Array], Any],
+    potential: Callable[[Float[Array, " coordinate"]], Float[Array, ""]],
+    starts: Float[np.ndarray, "chain coordinate"],
+    keep: Callable[[Float[Array, " coordinate"]], PyTree],
     sampler: Sampler,
     dense: bool = False,
 ) -> Chains:
@@ -79,12 +83,12 @@ def run_chains(
     with jax.enable_x64(True):
         begin, advance = numpyro().infer.hmc.hmc(jax.jit(potential), algo="NUTS")
 
-        def start(z: Array, key: Array) -> Any:
+        def start(z: Array, key: Array) -> _ChainState:
             return begin(
                 z, sampler.warmup, step_size=0.2, dense_mass=dense, target_accept_prob=sampler.acceptance, rng_key=key
             )
 
-        def step(state: Any, _: None) -> tuple[Any, tuple[Any, Array]]:
+        def step(state: _ChainState, _: None) -> tuple[_ChainState, tuple[PyTree, Array]]:
             state = advance(state)
             return state, (keep(state.z), state.diverging)
 
@@ -94,20 +98,22 @@ def run_chains(
         states = jax.tree.map(np.asarray, states)  # Without weak types, which the steps would change
         segment = jax.jit(lambda state: lax.scan(step, state, length=SEGMENT)).lower(states[0]).compile()
 
-    def onward(state: Any) -> Any:
+    def run_segment(state: _ChainState) -> tuple[_ChainState, PyTree]:
         with jax.enable_x64(True):
             state, kept = segment(state)
             return state, jax.tree.map(np.asarray, kept)
 
-    stopped, total = False, sampler.warmup + sampler.draws
+    stopped = False
+    total = sampler.warmup + sampler.draws
 
-    def chain(state: Any) -> Any:
+    def chain(state: _ChainState) -> PyTree:
         parts = []
         for done in range(0, total, SEGMENT):
             if stopped:
                 return None
-            state, kept = onward(state)
-            parts += [kept] * (done + SEGMENT > sampler.warmup)
+            state, kept = run_segment(state)
+            if done + SEGMENT > sampler.warmup:
+                parts.append(kept)
         wanted = slice(sampler.warmup % SEGMENT, sampler.warmup % SEGMENT + sampler.draws)
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[wanted], *parts)
 

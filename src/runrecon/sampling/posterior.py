@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jaxtyping import Float
 
 from runrecon.admb.conventions import printed_at
 from runrecon.compiling.devices import find_devices
@@ -17,11 +18,11 @@ from runrecon.fitting.term_checks import parameters_with_density
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.problem import flat_objective, flat_report
 from runrecon.model.settings import SettingsSource
+from runrecon.results.build import DataSource, open_model
 from runrecon.results.exhibits import Exhibit, exhibits_of, has_exhibits, printed
 from runrecon.results.fit import Fit
-from runrecon.results.fitting import fit_assembly
-from runrecon.results.naming import column_name, reported_names
-from runrecon.results.opening import DataSource, open_model
+from runrecon.results.single_fit import fit_assembly
+from runrecon.results.value_names import column_name, reported_names
 from runrecon.sampling.coordinates import Coordinates
 from runrecon.sampling.diagnostics import Sampled, judge, summarize
 from runrecon.sampling.flat_priors import FlatPriors, check_scales
@@ -55,7 +56,8 @@ class Posterior(Sampled):
             yield f"{self.fit.title}\nNOT SAMPLED"
             return
         yield f"{self.fit.title}\n{len(self.draws):,} draws. {self._mixing()}"
-        if tables := printed(self.exhibits):
+        tables = printed(self.exhibits)
+        if tables:
             yield tables
             return
         years = [f"[{year}]" for year in self.fit.estimates.iloc[:, 0]]
@@ -77,10 +79,12 @@ def sample(
     A parameter without a prior has one that is flat, in itself or as the template's `flat_in` says.
     The chains start around the fit, and move in units of its covariance. If it fails, nothing is sampled.
     """
-    sampler, _ = sampler or Sampler(), numpyro()
+    sampler = sampler or Sampler()
+    numpyro()  # If it is missing, that is said before the fit.
     assembly = open_model(model, data, settings)
     problem, device = assembly.problem, find_devices("cpu")[0]
-    check_scales(scales := getattr(problem.template, "flat_in", {}), problem.space)
+    scales = getattr(problem.template, "flat_in", {})
+    check_scales(scales, problem.space)
     fit, found = fit_assembly(assembly, device)
     space, outcome = problem.space, found.outcome
     sampled = (space.phase > 0) & ~outcome.unused & (space.lower < space.upper)
@@ -91,7 +95,8 @@ def sample(
             fit=fit, draws=empty, posterior=empty, divergences=0, converged=False, warnings=reasons, notices=fit.notices
         )
 
-    if (count := len(fit.reported) + sampled.size) * sampler.chains * sampler.draws > MOST_VALUES:
+    count = len(fit.reported) + sampled.size
+    if count * sampler.chains * sampler.draws > MOST_VALUES:
         raise InputError(
             f"{sampler.chains} chains of {sampler.draws:,} draws of {count:,} values are more than the "
             f"{MOST_VALUES:,} numbers that can be kept. Take at most {MOST_VALUES // count // sampler.chains:,} draws."
@@ -101,12 +106,12 @@ def sample(
     with jax.enable_x64(True):
         priors = FlatPriors(scales, space, sampled & ~parameters_with_density(problem, device))
 
-    def potential(z: Array) -> Array:
-        x, stretch = coordinates.forward(z)
-        value = flat_objective(problem, x) - priors.log_density(x) - stretch
+    def potential(z: Float[Array, " sampled"]) -> Float[Array, ""]:
+        x, log_jacobian = coordinates.forward(z)
+        value = flat_objective(problem, x) - priors.log_density(x) - log_jacobian
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
-    def keep(z: Array) -> tuple[Array, Array]:
+    def keep(z: Float[Array, " sampled"]) -> tuple[Float[Array, ""], Float[Array, " value"]]:
         x, _ = coordinates.forward(z)
         return flat_objective(problem, x), jnp.concatenate([flat_report(problem, x), x])
 
@@ -145,7 +150,10 @@ def sample(
 
 
 def _far_from_fit(posterior: pd.DataFrame, reported: set[str]) -> list[str]:
-    """Over many parameters a flat prior can outweigh the data, however well the chains mix."""
+    """Return a warning if over 5% of the fit's reported values are outside their posterior intervals.
+
+    Over many parameters a flat prior can outweigh the data, however well the chains mix.
+    """
     table = posterior[posterior["name"].isin(reported) & posterior["rhat"].notna()]
     far = table[((table["estimate"] < table["lower"]) | (table["estimate"] > table["upper"]))]["name"]
     if len(far) <= 0.05 * len(table):

@@ -20,7 +20,7 @@ PREFIX = "chunks-"
 
 
 def finished(folder: Path) -> Iterator[Refits]:
-    """The chunks that are whole. A damaged one fails its checksum, and is simply done again."""
+    """Yield the chunks in the folder that are whole. A damaged one fails its checksum, and is refitted."""
     for path in sorted(folder.glob("*.npz")):
         try:
             with path.open("rb") as file, np.load(file) as stored:
@@ -33,6 +33,7 @@ def finished(folder: Path) -> Iterator[Refits]:
 
 
 def record(folder: Path, chunk: Refits) -> None:
+    """Write a finished chunk in the folder, atomically."""
     ends, reasons = [chunk.numbers.start, chunk.numbers.stop], json.dumps(list(chunk.reasons.items()))
     path = folder / f"{ends[0]}-{ends[1]}.npz"
     partial = path.with_suffix(f".{uuid.uuid4().hex[:8]}.partial")  # Two runs may share a folder.

@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from functools import lru_cache, partial
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from runrecon.compiling import fingerprint
 from runrecon.compiling.devices import find_devices, single_threaded_blas
@@ -20,8 +20,13 @@ from runrecon.model.loading import Model, run_script
 from runrecon.model.scripts import PREFIX
 from runrecon.sensitivity.job import Job, Refits
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 PATIENCE = 60.0  # Seconds without an answer from the scheduler, or without any worker
 FIRST_WAIT = 2.0  # Seconds for a finished chunk to arrive. Each further try waits twice as long, up to PATIENCE.
+POLL_INTERVAL = 0.5  # Seconds between counts of the workers
+QUEUED_PER_THREAD = 3  # Chunks
 
 _unpacking = threading.Lock()
 
@@ -29,7 +34,7 @@ _unpacking = threading.Lock()
 def run_on_cluster(
     address: str, job: Job, model: Model, chunks: Iterable[range], device: str
 ) -> Generator[Refits, None, None]:
-    """The chunks as they finish. Dask gives a lost worker's chunks to the others, finished or not."""
+    """Yield the chunks as they finish. Dask gives a lost worker's chunks to the others, finished or not."""
     try:
         from distributed import Client, KilledWorker
         from distributed.client import ClosedClientError
@@ -55,7 +60,7 @@ def run_on_cluster(
 
 
 def _pack(job: Job, model: Model) -> bytes:
-    """The user's modules go as they are here: a worker's own copy may be missing, or out of date."""
+    """Return the pickled job, with the user's modules by value: a worker's own copy may be missing or out of date."""
     import cloudpickle
 
     skipped = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
@@ -69,24 +74,27 @@ def _pack(job: Job, model: Model) -> bytes:
     return cloudpickle.dumps(job)
 
 
-def _feed(client: Any, submit: Callable[[range], Any], waiting: Iterator[range]) -> Iterator[Refits]:
-    """Keep a few chunks queued for each worker, as workers come and go."""
-    running: dict[Any, float] = {}  # How long to wait for each result, once it is said to be ready
-    threads, asked, last_seen = 0, -PATIENCE, time.monotonic()
+def _feed(client: "Client", submit: Callable[[range], "Future"], waiting: Iterator[range]) -> Iterator[Refits]:
+    """Yield the finished chunks, keeping a few queued for each worker as workers come and go."""
+    running: dict[Future, float] = {}  # How long to wait for each result, once it is said to be ready
+    threads, polled, last_seen = 0, -PATIENCE, time.monotonic()
     while True:
-        if time.monotonic() - asked > 0.5:
-            threads, asked = _threads(client), time.monotonic()
+        if time.monotonic() - polled > POLL_INTERVAL:
+            threads, polled = _worker_threads(client), time.monotonic()
             if threads:
-                last_seen = asked
-            elif asked - last_seen > PATIENCE:
+                last_seen = polled
+            elif polled - last_seen > PATIENCE:
                 raise InputError(
                     "The scheduler has no workers, or all have paused for lack of memory. "
                     "Start some with `dask worker ADDRESS`."
                 )
-        running |= {submit(part): FIRST_WAIT for part in islice(waiting, max(0, 3 * max(threads, 1) - len(running)))}
+        room = max(0, QUEUED_PER_THREAD * max(threads, 1) - len(running))
+        for numbers in islice(waiting, room):
+            running[submit(numbers)] = FIRST_WAIT
         if not running:
             return
-        if (future := next((future for future in running if future.done()), None)) is None:
+        future = next((future for future in running if future.done()), None)
+        if future is None:
             time.sleep(0.01)
             continue
         try:
@@ -101,14 +109,16 @@ def _feed(client: Any, submit: Callable[[range], Any], waiting: Iterator[range])
         yield chunk
 
 
-def _threads(client: Any) -> int:
-    """Those of the workers that are taking tasks."""
-    if (scheduler := client.scheduler) is None:
+def _worker_threads(client: "Client") -> int:
+    """Return the number of threads on the workers that are taking tasks."""
+    scheduler = client.scheduler
+    if scheduler is None:
         raise ConnectionError("the scheduler has closed")
     return sum(client.sync(scheduler.ncores_running, callback_timeout=PATIENCE).values())
 
 
 def _run_chunk(payload: bytes, device: str, numbers: range) -> Refits:
+    """Return the refits of one chunk. This runs on a worker."""
     with _unpacking:
         job = _unpack(payload)
     with single_threaded_blas():
@@ -119,13 +129,17 @@ def _run_chunk(payload: bytes, device: str, numbers: range) -> Refits:
 
 @lru_cache(maxsize=4)
 def _unpack(payload: bytes) -> Job:
-    """Once for each run, since what a template reads may have changed since the last."""
-    engine, _, script, packed = pickle.loads(payload)
+    """Return the job, checked against this worker's code.
+
+    Each run has a payload of its own, since what a template reads may have changed since the last.
+    """
+    engine, _, pickled_script, packed = pickle.loads(payload)
     if engine != fingerprint.engine():
         raise InputError(
             "A worker has another version of runrecon. Install the same one on every machine, and restart the workers."
         )
-    if script := pickle.loads(script):
+    script = pickle.loads(pickled_script)
+    if script:
         run_script(script)
     job = pickle.loads(packed)
     if traced(job.scenarios.base).portable != job.model:

@@ -1,7 +1,6 @@
 """Refitting a range of scenarios, in this process or on a worker."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,9 +14,9 @@ from runrecon.model.parameters import Space
 from runrecon.model.problem import Problem
 from runrecon.optimize.search import WarmStart
 from runrecon.optimize.verdict import not_identified
-from runrecon.sensitivity.batching import Batching
+from runrecon.sensitivity.batch_plan import BatchPlan
+from runrecon.sensitivity.out_of_core import allocate_rows
 from runrecon.sensitivity.scenarios import Scenarios
-from runrecon.sensitivity.spilling import matrix
 
 
 @dataclass(frozen=True)
@@ -32,54 +31,67 @@ class Refits:
 
 @dataclass(frozen=True)
 class Job:
+    """All that is needed to refit any range of the scenarios. It is pickled for the workers of a cluster."""
+
     scenarios: Scenarios
-    batching: Batching | None
+    batch_plan: BatchPlan | None
     warm_start: WarmStart | None  # The base fit, if the refits start there
     with_se: bool
     stamped: bool  # Its chunks are kept, so they must say which scenarios they hold.
     blank: Refit  # The result of a refit that has none
-    model: str  # The `portable` fingerprint of the base, when the job was made
+    model: str  # The `portable` fingerprint of the base, when the job was matches
 
-    def capacity(self, device: Any) -> int:
-        return self.batching.capacity(device) if self.batching else 1
+    def capacity(self, device: jax.Device) -> int:
+        return self.batch_plan.capacity(device) if self.batch_plan else 1
 
-    def allocate(self, numbers: range, spill: bool = False) -> Refits:
-        return Refits(numbers, Refit(*(matrix(len(numbers), row, spill) for row in self.blank)), {})
+    def allocate(self, numbers: range, out_of_core: bool = False) -> Refits:
+        """Return blank results for these scenarios."""
+        return Refits(numbers, Refit(*(allocate_rows(len(numbers), row, out_of_core) for row in self.blank)), {})
 
-    def run(self, numbers: range, device: Any) -> Refits:
-        capacity, refits, trace = self.capacity(device), self.allocate(numbers), traced(self.scenarios.base)
+    def run(self, numbers: range, device: jax.Device) -> Refits:
+        """Return the refits of these scenarios: by the batch where it settles them, and otherwise one by one."""
+        capacity = self.capacity(device)
+        refits = self.allocate(numbers)
+        trace = traced(self.scenarios.base)
         with jax.enable_x64(True), jax.default_device(device):
             for offset in range(0, len(numbers), capacity):
                 some = numbers[offset : offset + capacity]
-                with self.scenarios.MAKING:
+                with self.scenarios.STACKING_LOCK:
                     problems, refusals = self.scenarios.stacked(some, capacity)
                 if self.stamped:
                     refits.stamps.extend(self.scenarios.stamps(problems, refusals, len(some)))
-                for position in sorted({*self._unsettled(problems, some, refits, device), *refusals}):
-                    result, reason = self.blank, refusals.get(position)
-                    if reason is None:
-                        problem = jax.tree.map(lambda leaf, i=position: leaf[i, ...], problems)
+                unsettled = self._run_batch(problems, some, refits, device)
+                for position in sorted({*unsettled, *refusals}):
+                    number = some[position]
+                    if position in refusals:
+                        problem = self.scenarios.unstackable(number)
                     else:
-                        problem = self.scenarios.apart(some[position])
-                    if problem is not None:
-                        try:
-                            result, reason = as_refit(find_optimum(problem, device, self.warm_start))
-                        except OutOfRange as error:
-                            reason = str(error)
+                        problem = jax.tree.map(lambda leaf, i=position: leaf[i, ...], problems)
+                    if problem is None:
+                        result, reason = self.blank, refusals[position]
+                    else:
+                        result, reason = self._refit_alone(problem, device)
                     self.put(refits, offset + position, result)
-                    refits.reasons.pop(some[position], None)
+                    refits.reasons.pop(number, None)
                     if reason:
-                        refits.reasons[some[position]] = reason
-                self._refuse_strays(trace, problems, some, refits, device)
+                        refits.reasons[number] = reason
+                self._fail_out_of_range(trace, problems, some, refits, device)
         with_ties(refits.results, self.scenarios.base.space)
         return refits
 
-    def _unsettled(self, problems: Problem, numbers: range, refits: Refits, device: Any) -> list[int]:
-        """Put in what the batch settles. Returns the positions of the others."""
+    def _refit_alone(self, problem: Problem, device: jax.Device) -> tuple[Refit, str]:
+        """Return the refit by the search of a single fit, and why it failed if it did."""
+        try:
+            return as_refit(find_optimum(problem, device, self.warm_start))
+        except OutOfRange as error:
+            return self.blank, str(error)
+
+    def _run_batch(self, problems: Problem, numbers: range, refits: Refits, device: jax.Device) -> list[int]:
+        """Store the refits that the batch settles, and return the positions of the others."""
         count, first = len(numbers), numbers.start - refits.numbers.start
-        if self.batching is None:
+        if self.batch_plan is None:
             return list(range(count))
-        found = self.batching(problems, count, self.scenarios.warm, self.with_se, device)
+        found = self.batch_plan(problems, count, self.scenarios.warm, self.with_se, device)
         self.put(refits, slice(first, first + count), Refit(*(part[:count] for part in found.refits)))
         settled, names = found.refits.converged[:count], np.array(problems.space.names, dtype=object)
         for position in np.flatnonzero(settled & found.unidentified[:count].any(axis=1)).tolist():
@@ -87,10 +99,15 @@ class Job:
             refits.reasons[numbers[position]] = not_identified(names[found.unidentified[position]])
         return np.flatnonzero(~settled).tolist()
 
-    def _refuse_strays(self, trace: Trace, problems: Problem, numbers: range, refits: Refits, device: Any) -> None:
-        """A scenario whose own data or estimates take an index out of range has failed."""
-        for position, number in enumerate(numbers if trace.sites.sites else ()):
-            problem, row = jax.tree.map(lambda leaf, i=position: leaf[i], problems), number - refits.numbers.start
+    def _fail_out_of_range(
+        self, trace: Trace, problems: Problem, numbers: range, refits: Refits, device: jax.Device
+    ) -> None:
+        """Mark as failed each scenario whose own data or estimates take an index out of range."""
+        if not trace.sites.sites:
+            return
+        for position, number in enumerate(numbers):
+            problem = jax.tree.map(lambda leaf, i=position: leaf[i], problems)
+            row = number - refits.numbers.start
             x = refits.results.values[row, : problem.space.start.size]
             try:
                 if refits.results.converged[row]:
@@ -99,8 +116,8 @@ class Job:
                 self.put(refits, row, self.blank)
                 refits.reasons[number] = str(error)
 
-    def made(self, chunk: Refits) -> bool:
-        """Whether a chunk from an earlier run is of the scenarios that this job would make."""
+    def matches(self, chunk: Refits) -> bool:
+        """Return whether a chunk from an earlier run is of the scenarios that this job would make."""
         count = len(chunk.numbers)
         return not chunk.stamps or chunk.stamps == [
             stamp
@@ -109,32 +126,41 @@ class Job:
         ]
 
     def put(self, refits: Refits, where: int | slice, result: Refit) -> None:
+        """Store a result in one row of `refits`, or a stack of results in several."""
         for name, stack, part in zip(Refit._fields, refits.results, result, strict=True):
             if name != "se" or self.with_se:
                 stack[where] = part
 
 
 def with_ties(results: Refit, space: Space) -> Refit:
-    """Gives each follower its leader's value and SE, in place."""
-    if (followers := np.flatnonzero(space.follows)).size:
+    """Return the results, after giving each tied parameter its leader's value and SE in place."""
+    followers = np.flatnonzero(space.follows)
+    if followers.size:
         for part in filter(np.size, (results.values, results.se)):
             part[..., followers] = part[..., space.leader[followers]]
     return results
 
 
 def make_job(
-    scenarios: Scenarios, base: Optimum, batching: Batching | None, with_se: bool, stamped: bool, components: int
+    scenarios: Scenarios, base: Optimum, batch_plan: BatchPlan | None, with_se: bool, stamped: bool, components: int
 ) -> Job:
     outcome = base.outcome
     size = outcome.x.size + len(outcome.jacobian)
-    nothing = (np.full(count, np.nan) for count in (components, size, size * with_se))
-    blank = Refit(False, np.nan, np.nan, np.zeros(outcome.x.size, bool), *nothing)
+    blank = Refit(
+        converged=False,
+        objective=np.nan,
+        max_gradient=np.nan,
+        on_bound=np.zeros(outcome.x.size, bool),
+        components=np.full(components, np.nan),
+        values=np.full(size, np.nan),
+        se=np.full(size if with_se else 0, np.nan),
+    )
     warm_start = WarmStart(outcome.x, outcome.hessian) if scenarios.warm else None
-    return Job(scenarios, batching, warm_start, with_se, stamped, blank, traced(scenarios.base).portable)
+    return Job(scenarios, batch_plan, warm_start, with_se, stamped, blank, traced(scenarios.base).portable)
 
 
 def as_refit(found: Optimum) -> tuple[Refit, str]:
-    """A single fit as a row of results, and its reasons. Only what a minimum determines is kept."""
+    """Return a single fit as a row of results, and why it failed. Only what a minimum determines is kept."""
     outcome, verdict = found.outcome, found.verdict
     se, undetermined = found.standard_errors()
     se[: outcome.x.size][verdict.status == "fixed"] = np.nan

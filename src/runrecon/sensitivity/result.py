@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from runrecon.errors import InputError
 from runrecon.results.fit import Fit, from_record, to_record
-from runrecon.sensitivity.spilling import Deferred, Table
+from runrecon.sensitivity.out_of_core import Deferred, TableField
 from runrecon.tables.folders import Output, save
 from runrecon.tables.layout import aligned, number, wrapped
 from runrecon.tables.shortening import shortened
@@ -20,7 +21,7 @@ from runrecon.tables.strict_json import from_json, reading_record, to_json
 from runrecon.tables.writing import csv_parts
 
 FORMAT = 1
-LARGE = ("scenarios", "runs", "refits")
+LARGE_TABLES = ("scenarios", "runs", "refits")
 MOST_ROWS = 40
 # Before 3.1, pandas reads the last digit of a float exactly only when it is asked to.
 PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
@@ -48,17 +49,17 @@ class Sensitivity:
     options: dict[str, Any]
     base: Fit
     summary: pd.DataFrame
-    scenarios: Table = Table()  # noqa: RUF009
-    runs: Table = Table()  # noqa: RUF009
-    refits: Table = Table()  # noqa: RUF009
+    scenarios: TableField = TableField()  # noqa: RUF009
+    runs: TableField = TableField()  # noqa: RUF009
+    refits: TableField = TableField()  # noqa: RUF009
     warnings: list[str]
     notices: list[str]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {name: getattr(self, name) for name in LARGE}
+        return vars(self) | {name: getattr(self, name) for name in LARGE_TABLES}
 
     @property
-    def _verdicts(self) -> np.ndarray:
+    def _verdicts(self) -> Bool[np.ndarray, " refit"]:
         table = vars(self)["scenarios"]
         return table.converged if isinstance(table, Deferred) else table["converged"].to_numpy(bool)
 
@@ -84,7 +85,8 @@ class Sensitivity:
         shown, which = shortened(self.summary, MOST_ROWS)
         header = ["change %" if name.endswith(" change_percent") else name for name in shown.columns]
         rows = [[_cell(name, value) for name, value in row.items()] for row in shown.to_dict("records")]
-        return aligned(header, rows) + f"\n({which}; the summary table has all)" * bool(which)
+        text = aligned(header, rows)
+        return f"{text}\n({which}; the summary table has all)" if which else text
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the four tables as CSV files and the rest as `sensitivity.json`, in place of the earlier result.
@@ -96,7 +98,7 @@ class Sensitivity:
 
     @staticmethod
     def _file_names() -> list[str]:
-        return [*(f"{name}.csv" for name in (*LARGE, "summary")), "sensitivity.json"]
+        return [*(f"{name}.csv" for name in (*LARGE_TABLES, "summary")), "sensitivity.json"]
 
     def _output(self) -> Output:
         record = {
@@ -107,7 +109,7 @@ class Sensitivity:
             "summary": {name: column.tolist() for name, column in self.summary.items()},
             "base": to_record(self.base),
         }
-        held = {f"{name}.csv": vars(self)[name] for name in (*LARGE, "summary")}
+        held = {f"{name}.csv": vars(self)[name] for name in (*LARGE_TABLES, "summary")}
         tables = {
             name: item.csv_parts() if isinstance(item, Deferred) else csv_parts(item) for name, item in held.items()
         }
@@ -118,9 +120,13 @@ class Sensitivity:
 def _cell(name: Any, value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "NO"
-    if not isinstance(value, float) or pd.isna(value):
-        return "-" if pd.isna(value) else str(value)
-    return f"{value:+.2f}" if name.endswith("percent") else f"{value:.4f}" if name == "objective" else number(value)
+    if pd.isna(value):
+        return "-"
+    if not isinstance(value, float):
+        return str(value)
+    if name.endswith("percent"):
+        return f"{value:+.2f}"
+    return f"{value:.4f}" if name == "objective" else number(value)
 
 
 def load(folder: str | os.PathLike[str]) -> Sensitivity:
@@ -128,7 +134,7 @@ def load(folder: str | os.PathLike[str]) -> Sensitivity:
     folder = Path(folder)
     with reading_record(folder / "sensitivity.json", FORMAT) as record:
         summary = pd.DataFrame({name: from_json(values) for name, values in record["summary"].items()})
-        tables = {name: _read_table(folder / f"{name}.csv") for name in LARGE}
+        tables = {name: _read_table(folder / f"{name}.csv") for name in LARGE_TABLES}
         base = from_record(record["base"])
         for name, count in _row_counts(record, base).items():
             if len(tables[name]) != count:  # Excel saves no more than 1,048,576.

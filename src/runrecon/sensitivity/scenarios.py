@@ -5,7 +5,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -19,32 +19,34 @@ from runrecon.model.problem import Problem, changed
 
 @dataclass(frozen=True)
 class Scenarios(ABC):
-    """Scenario i must be the same whichever others are asked for with it.
+    """Numbered variants of one problem. Scenario i must be the same whichever others are asked for with it.
 
     Attributes:
         base: The problem that they vary.
         identity: Whatever else tells these scenarios from others, for resuming.
-        warm: Start from the base fit, and not from each problem's own start.
+        warm: The refits start from the base fit, and not from each problem's own start.
     """
 
     base: Problem
     count: int
-    identity: Any
+    identity: object
     warm: bool
 
-    SPILLS: ClassVar[bool] = False  # Their analysis can read its results a column at a time, from disk.
-    MAKING: ClassVar[contextlib.AbstractContextManager[Any]] = contextlib.nullcontext()  # Held during `stacked`
+    OUT_OF_CORE: ClassVar[bool] = False  # Their analysis can read its results a column at a time, from disk.
+    STACKING_LOCK: ClassVar[contextlib.AbstractContextManager[object]] = (
+        contextlib.nullcontext()
+    )  # Held during `stacked`
 
     @abstractmethod
     def stacked(self, numbers: range, capacity: int) -> tuple[Problem, dict[int, str]]:
-        """These scenarios, filled up to `capacity`; and by position, why any could not be made."""
+        """Return these scenarios stacked and padded to `capacity`, and by position why any could not be made."""
 
-    def apart(self, number: int) -> Problem | None:
-        """A scenario that `stacked` refused only because it steers the template's loops another way."""
+    def unstackable(self, number: int) -> Problem | None:
+        """Return a scenario that `stacked` refused only because it steers the template's loops another way."""
         return None
 
     def stamps(self, problems: Problem, refusals: dict[int, str], count: int) -> list[str]:
-        """What tells the first `count` of `stacked` from others, where the base and the identity may not."""
+        """Return a digest of each of the first `count` stacked scenarios, if the base and identity may not fix them."""
         return []
 
 
@@ -55,13 +57,13 @@ class OneByOne(Scenarios):
     make: Callable[[int], Problem]
 
     # Two threads in Python only hinder each other. In turns, one makes its scenarios while the other refits.
-    MAKING = threading.Lock()
+    STACKING_LOCK = threading.Lock()
 
     def stacked(self, numbers: range, capacity: int) -> tuple[Problem, dict[int, str]]:
-        return self.with_made(repeated(self.base, capacity), dict(enumerate(numbers)))
+        return self.with_scenarios(repeated(self.base, capacity), dict(enumerate(numbers)))
 
-    def with_made(self, problems: Problem, numbers: dict[int, int]) -> tuple[Problem, dict[int, str]]:
-        """The stack with these scenarios at these positions."""
+    def with_scenarios(self, problems: Problem, numbers: dict[int, int]) -> tuple[Problem, dict[int, str]]:
+        """Return the stack with each numbered scenario at its position, and why any could not be made."""
         if not numbers:
             return problems, {}
         shape, originals = Shape.of(self.base), jax.tree.leaves(self.base)
@@ -69,36 +71,40 @@ class OneByOne(Scenarios):
         for position, number in numbers.items():
             try:
                 leaves, structure = jax.tree.flatten(self.make(number))
-                if structure != shape.structure or not _alike(leaves, originals):
+                if structure != shape.structure or not _same_shapes(leaves, originals):
                     raise InputError("This changes the model's labels or shapes. Fit it on its own.")
             except InputError as error:
                 refusals[position] = " ".join(line.strip() for line in str(error).splitlines()[:2])
                 continue
             for i, leaf in enumerate(leaves):
                 if leaf is not originals[i]:
-                    stacks[i] = stacks[i] if stacks[i].flags.writeable else stacks[i].copy()
+                    if not stacks[i].flags.writeable:
+                        stacks[i] = stacks[i].copy()
                     stacks[i][position] = leaf
         return jax.tree.unflatten(shape.structure, stacks), refusals
 
-    def apart(self, number: int) -> Problem | None:
-        def outline(problem: Problem) -> Any:
+    def unstackable(self, number: int) -> Problem | None:
+        def outline(problem: Problem) -> object:
             results = changed(problem, recordings=(), data=find_observations(problem.data))  # Other data only steer.
             return Shape.of(results), [item.plan.outline for item in problem.recordings]
 
         with contextlib.suppress(InputError):
-            if self.base.recordings and outline(problem := self.make(number)) == outline(self.base):
-                return problem
+            if self.base.recordings:
+                problem = self.make(number)
+                if outline(problem) == outline(self.base):
+                    return problem
         return None
 
     def stamps(self, problems: Problem, refusals: dict[int, str], count: int) -> list[str]:
-        """The template's `prepare` and `parameters` made them, and may have changed where the base does not show it."""
+        """Return the digests: `prepare` and `parameters` may have changed where the base does not show it."""
         leaves = jax.tree.leaves(problems)
         return [digest([b"".join(leaf[i].tobytes() for leaf in leaves), refusals.get(i)]) for i in range(count)]
 
 
-def _alike(leaves: Sequence[np.ndarray], others: Sequence[np.ndarray]) -> bool:
+def _same_shapes(leaves: Sequence[np.ndarray], others: Sequence[np.ndarray]) -> bool:
     return all(a.shape == b.shape and a.dtype == b.dtype for a, b in zip(leaves, others, strict=True))
 
 
 def repeated(problem: Problem, capacity: int) -> Problem:
+    """Return a stack of `capacity` copies of the problem, as read-only views that take no memory."""
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (capacity, *leaf.shape)), problem)

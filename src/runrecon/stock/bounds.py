@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from runrecon.errors import listing
 from runrecon.fitting.optimum import find_optimum
@@ -12,27 +13,31 @@ from runrecon.fitting.outcome import Outcome, reported_vector
 from runrecon.fitting.result import Optimum
 from runrecon.model.inputs import Inputs
 from runrecon.model.problem import Problem, changed
+from runrecon.optimize.objective import Mask
 from runrecon.optimize.search import WarmStart
 from runrecon.stock.origin import inherited_bounds, is_published, origin_of
 from runrecon.stock.scale import SIZES
 from runrecon.tables.layout import number, spans
 
-MOVED = 0.01  # The change in any year's run or escapement that matters
-PRESSED = 1e-6  # The slope, in units of a parameter's own curvature, at which it presses on its bound
-FALLEN = 2.0  # A fall of the objective that chance does not explain
+MATERIAL_CHANGE = 0.01  # The change in any year's run or escapement that matters
+ACTIVE_GRADIENT = 1e-6  # The gradient, in units of a parameter's own curvature, from which its bound is active
+SIGNIFICANT_FALL = 2.0  # A fall of the objective that chance does not explain
 RUNAWAY = 2.0  # How far a log variance moves on, once lifted, if its optimum is at zero
 
 
-def deciding_bounds(inputs: Inputs, problem: Problem, found: Optimum, device: Any) -> list[str]:
-    """A reason for each block of parameters whose bound does."""
+def deciding_bounds(inputs: Inputs, problem: Problem, found: Optimum, device: jax.Device) -> list[str]:
+    """Return a reason for each block of parameters whose inherited bound decides the runs."""
     space, outcome = problem.space, found.outcome
-    slope = np.where(found.verdict.on_bound, outcome.gradient * found.verdict.scale, 0.0)
-    if not (np.abs(slope) > PRESSED).any() or not _sizes(outcome).size:
+    gradient = np.where(found.verdict.on_bound, outcome.gradient * found.verdict.scale, 0.0)
+    if not (np.abs(gradient) > ACTIVE_GRADIENT).any() or not _runs_and_escapements(outcome).size:
         return []
     inherited = {side: inherited_bounds(inputs, problem, side) for side in ("lower", "upper")}
-    pressed = {"lower": inherited["lower"] & (slope > PRESSED), "upper": inherited["upper"] & (slope < -PRESSED)}
-    held = pressed["lower"] | pressed["upper"]
-    if not held.any():
+    active = {
+        "lower": inherited["lower"] & (gradient > ACTIVE_GRADIENT),
+        "upper": inherited["upper"] & (gradient < -ACTIVE_GRADIENT),
+    }
+    any_active = active["lower"] | active["upper"]
+    if not any_active.any():
         return []
 
     def refit(**fields: np.ndarray) -> Outcome:
@@ -41,49 +46,56 @@ def deciding_bounds(inputs: Inputs, problem: Problem, found: Optimum, device: An
         return find_optimum(changed(problem, space=onward), device, warm_start).outcome
 
     def change(other: Outcome) -> float:
+        """Return the largest relative change in a run or escapement."""
         with np.errstate(all="ignore"):
-            return float(np.nan_to_num(np.abs(_sizes(other) / _sizes(outcome) - 1)).max())
+            return float(np.nan_to_num(np.abs(_runs_and_escapements(other) / _runs_and_escapements(outcome) - 1)).max())
 
     blocks = space.blocks
     lifted = refit(
         **{
-            side: np.where(inherited[side] & np.isin(blocks, blocks[pressed[side]]), limit, getattr(space, side))
+            side: np.where(inherited[side] & np.isin(blocks, blocks[active[side]]), limit, getattr(space, side))
             for side, limit in (("lower", -np.inf), ("upper", np.inf))
         }
     )
     groups = [
-        (side, where & (blocks == name)) for side, where in pressed.items() for name in dict.fromkeys(blocks[where])
+        (side, where & (blocks == name)) for side, where in active.items() for name in dict.fromkeys(blocks[where])
     ]
-    ran_away = bool(np.any((outcome.x - lifted.x)[held] > RUNAWAY))
-    if change(lifted) > MOVED or _run_slopes(outcome)[:, held[~space.is_random]].any():
+    ran_away = bool(np.any((outcome.x - lifted.x)[any_active] > RUNAWAY))
+    if change(lifted) > MATERIAL_CHANGE or _run_jacobian(outcome)[:, any_active[~space.is_random]].any():
         whose = "that the model was published with" if is_published(origin_of(inputs.model)) else "that the model sets"
-        reasons = [_deciding(side, where, problem, outcome, lifted, whose) for side, where in groups]
+        reasons = [_bound_reason(side, where, problem, outcome, lifted, whose) for side, where in groups]
         return [*reasons[:-1], f"{reasons[-1]} Lifting the bounds moves a run or escapement by {change(lifted):.1%}."]
-    if lifted.value > outcome.value - FALLEN and not ran_away:
+    if lifted.value > outcome.value - SIGNIFICANT_FALL and not ran_away:
         return []
     # A variance has gone to zero. That does no harm if its observations have no say in the runs.
-    apart = refit(start=np.where(held, space.start, outcome.x), phase=np.where(held, 0, np.minimum(space.phase, 1)))
-    return [_collapsed(np.array(space.names)[held], blocks[held][0])] if change(apart) > MOVED else []
+    apart = refit(
+        start=np.where(any_active, space.start, outcome.x), phase=np.where(any_active, 0, np.minimum(space.phase, 1))
+    )
+    return (
+        [_zero_variance_reason(np.array(space.names)[any_active], blocks[any_active][0])]
+        if change(apart) > MATERIAL_CHANGE
+        else []
+    )
 
 
-def _sizes(outcome: Outcome) -> np.ndarray:
+def _runs_and_escapements(outcome: Outcome) -> Float[np.ndarray, " size"]:
     return reported_vector(item for item in outcome.reported if item.name in SIZES)
 
 
-def _runs(outcome: Outcome) -> np.ndarray:
+def _is_run(outcome: Outcome) -> Bool[np.ndarray, " reported"]:
     return np.array([name.partition("[")[0] == "run" for name in outcome.reported_names], bool)
 
 
-def _run_slopes(outcome: Outcome) -> np.ndarray:
-    return np.nan_to_num(outcome.jacobian[_runs(outcome)])
+def _run_jacobian(outcome: Outcome) -> Float[np.ndarray, "run fixed"]:
+    return np.nan_to_num(outcome.jacobian[_is_run(outcome)])
 
 
-def _deciding(side: str, where: np.ndarray, problem: Problem, outcome: Outcome, lifted: Outcome, whose: str) -> str:
+def _bound_reason(side: str, where: Mask, problem: Problem, outcome: Outcome, lifted: Outcome, whose: str) -> str:
     names = np.array(problem.space.names)[where]
     block = problem.space.blocks[where][0]
-    directly = _run_slopes(outcome)[:, where[~problem.space.is_random]].any(axis=1)
+    directly = _run_jacobian(outcome)[:, where[~problem.space.is_random]].any(axis=1)
     if directly.any() and directly.size == len(problem.rows):
-        fish = outcome.values()[outcome.x.size :][_runs(outcome)][directly]
+        fish = outcome.values()[outcome.x.size :][_is_run(outcome)][directly]
         ends = " to ".join(dict.fromkeys(map(number, (fish.min(), fish.max()))))
         what = f"The run in {spans(np.array(problem.rows)[directly].tolist())} stops at {ends} fish, the {side} bound"
     else:
@@ -96,7 +108,7 @@ def _deciding(side: str, where: np.ndarray, problem: Problem, outcome: Outcome, 
     )
 
 
-def _collapsed(names: np.ndarray, block: str) -> str:
+def _zero_variance_reason(names: np.ndarray, block: str) -> str:
     return (
         f"{listing(names)} stops at a bound, beyond which the objective keeps falling: a variance has gone to zero, "
         "so the runs follow one project exactly, and their SEs would be far too small. Give it an assumed value, "

@@ -9,14 +9,14 @@ ESCAPEMENT_COVARIANCE = "escapement_covariance"
 
 
 def escapement_covariance(found: Optimum, tables: dict[str, Frame]) -> dict[str, Frame]:
-    """One more table for a fit that has escapements: a column for each year, with NaN where there is no SE."""
+    """Return one more table for a fit that has escapements: a column for each year, with NaN where there is no SE."""
     estimates = tables["estimates"]
     if "escapement_se" not in estimates or found.verdict.reasons:
         return {}
     known = np.isfinite(estimates["escapement_se"])
     rows = np.flatnonzero(tables["reported"]["quantity"] == "escapement")[known]
-    slopes = np.nan_to_num(found.outcome.jacobian[rows])
-    part = slopes @ found.covariance @ slopes.T
+    jacobian = np.nan_to_num(found.outcome.jacobian[rows])
+    part = jacobian @ found.covariance @ jacobian.T
     if rows.size:
         part += found.effects.covariance(found.outcome.x.size + rows)
     matrix = np.full((known.size, known.size), np.nan)

@@ -21,6 +21,7 @@ from runrecon.model.observations import Table
 from runrecon.model.problem import Problem
 from runrecon.model.settings import Settings
 from runrecon.model.values import element_names
+from runrecon.optimize.objective import Mask
 from runrecon.stock.goal import as_goal
 from runrecon.tables.columns import as_names
 
@@ -33,14 +34,15 @@ def roles_of(model: Model) -> dict[str, str]:
 
 
 def origin_of(model: Model) -> Model | None:
-    """The bundled model that this one is, or was copied from: it has the same title or the same columns."""
+    """Return the bundled model that this one is, or was copied from: it has the same title or the same columns."""
     if not roles_of(model):
         return None
     if model.path and model.path.parent == bundled.TEMPLATES:
         return model
     known = [_bundled(path) for path in bundled.scripts(bundled.TEMPLATES).values()]
     by_title = [other for other in known if other.template.title == model.template.title]
-    return next(iter(by_title or [other for other in known if _columns(other) == _columns(model) != set()]), None)
+    matches = by_title or [other for other in known if _columns(model) and _columns(other) == _columns(model)]
+    return matches[0] if matches else None
 
 
 @cache
@@ -49,14 +51,15 @@ def _bundled(path: Path) -> Model:
 
 
 def _columns(model: Model) -> set[str]:
-    """Where the settings declare them, the components stand in for them."""
-    if callable(columns := model.template.columns):
+    """Return the names of a model's columns, or of its components where the settings declare the columns."""
+    columns = model.template.columns
+    if callable(columns):
         return set(roles_of(model))
     return {name for rule in columns for name in as_names(rule.names)}
 
 
 def is_published(origin: Model | None) -> bool:
-    """It was written for one river. A model whose columns the settings declare is for any."""
+    """Return whether the model was written for one river. One whose columns the settings declare is for any."""
     return origin is not None and bool(origin.template.example) and not callable(origin.template.columns)
 
 
@@ -73,7 +76,7 @@ def _is_index(inputs: Inputs, column: str) -> bool:
 
 
 def same_river(table: Table, origin: Model) -> bool:
-    """Most of the counts that the table shares with the published one, by year and project, agree."""
+    """Return whether most of the counts that the table shares with the published one, by year and project, agree."""
     published = _published_counts(origin.path)
     _, ours, theirs = np.intersect1d(table.rows, published.rows, return_indices=True)
     shared = [column for column in published.columns if column in table.columns]
@@ -83,18 +86,24 @@ def same_river(table: Table, origin: Model) -> bool:
 
 
 def for_this_river(inputs: Inputs) -> Inputs:
-    """Settle the title, the goal and what is left out by default. A river's own apply only to its data."""
+    """Return the inputs with the title, goal and default outliers settled. A river's own apply only to its data."""
     template, given, origin = inputs.model.template, inputs.settings.report, origin_of(inputs.model)
     faults, notices = list(inputs.settings.faults), list(inputs.settings.notices)
     title, goal, leave_out = template.title, getattr(template, "goal", ()), inputs.leave_out
     if origin and is_published(origin) and template.columns and not same_river(inputs.table, origin):
-        theirs, dropped = origin.template, list[str]()
+        theirs = origin.template
+        dropped = []
         if title == theirs.title:
-            title, dropped = "Run reconstruction", ["title"] * ("title" not in given)
+            title = "Run reconstruction"
+            if "title" not in given:
+                dropped.append("title")
         if len(goal) and tuple(goal) == tuple(getattr(theirs, "goal", ())):
-            goal, dropped = (), dropped + ["goal"] * ("goal" not in given)
+            goal = ()
+            if "goal" not in given:
+                dropped.append("goal")
         if leave_out and leave_out == theirs.leave_out:
-            leave_out, dropped = {}, [*dropped, "outliers"]
+            leave_out = {}
+            dropped.append("outliers")
         if dropped:
             notices.append(
                 "These are not the counts that the model was published with, so what belongs to that river is not "
@@ -111,6 +120,7 @@ def for_this_river(inputs: Inputs) -> Inputs:
 
 
 def _report_section(settings: Settings, goal: Sequence[float], faults: list[str]) -> dict[str, Any]:
+    """Return the [report] settings with the default goal, and add what is wrong with them to `faults`."""
     section = {"goal": goal} | dict(settings.report)
     faults += [f"[report] {key} is not a setting. {suggestion(key, REPORT)}" for key in section if key not in REPORT]
     if not isinstance(section.get("title", ""), str):
@@ -122,11 +132,13 @@ def _report_section(settings: Settings, goal: Sequence[float], faults: list[str]
         return section
 
 
-def inherited_bounds(inputs: Inputs, problem: Problem, side: str) -> np.ndarray:
-    """Which "lower" or "upper" bounds are the bundled model's, and were never chosen by the user."""
-    origin, space, defaults = origin_of(inputs.model), problem.space, dict[str, float]()
+def inherited_bounds(inputs: Inputs, problem: Problem, side: str) -> Mask:
+    """Return a mask of the "lower" or "upper" bounds that are the bundled model's, and that the user never chose."""
+    origin, space = origin_of(inputs.model), problem.space
+    defaults: dict[str, float] = {}
     with contextlib.suppress(Exception):  # A copy can have changed so far that the original cannot read its data.
-        for name, parameter in origin.template.parameters(problem.data, problem.controls).items() if origin else ():
+        declared = origin.template.parameters(problem.data, problem.controls) if origin else {}
+        for name, parameter in declared.items():
             bounds = getattr(parameter, side)
             bounds = np.where(bounds == parameter.at_least, np.nan, bounds)  # Such a bound holds on any river.
             defaults |= zip(element_names(((name, parameter.axes),)), bounds.ravel(), strict=True)

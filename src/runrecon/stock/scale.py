@@ -5,12 +5,12 @@ different share of each year's run, but that minimum is set by noise or by a bou
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from runrecon.compiling.programs import program
 from runrecon.errors import listing
@@ -20,13 +20,16 @@ from runrecon.model.likelihood import Term
 from runrecon.model.observations import Observations
 from runrecon.model.problem import Problem
 from runrecon.model.values import size_of
+from runrecon.optimize.objective import Vector
 
 SIZES = ("run", "escapement")
+RANK_TOLERANCE = 1e-10  # of the largest singular value
+SPAN_TOLERANCE = 1e-6  # A run is measured if its unit gradient is this close to the span of the observations'.
 
 
 @compiled_with(ONCE)
-def _slopes(problem: Problem, x: Array) -> tuple[tuple[list[Array], Array], tuple[list[Observations], Array]]:
-    """Those of each term's fitted observations, and of the runs, in each parameter. Then the same two themselves."""
+def _jacobians(problem: Problem, x: Array) -> tuple[tuple[list[Array], Array], tuple[list[Observations], Array]]:
+    """Return the Jacobians of each term's fitted values and of the runs; and then the observations and the runs."""
 
     def both(x: Array) -> tuple[tuple[list[Array], Array], tuple[list[Observations], Array]]:
         p = problem.unflatten(x)
@@ -39,10 +42,10 @@ def _slopes(problem: Problem, x: Array) -> tuple[tuple[list[Array], Array], tupl
     return jax.jacfwd(both, has_aux=True)(x)
 
 
-def measuring(problem: Problem, x: np.ndarray, device: Any) -> list[str] | None:
-    """The projects without an estimated scaling, if some year's run follows from them or is fixed. Otherwise None."""
+def projects_measuring_run(problem: Problem, x: Vector, device: jax.Device) -> list[str] | None:
+    """Return the projects without an estimated scaling, if some year's run follows from them or is fixed; else None."""
     space = problem.space
-    (by_term, runs), (blocks, sizes) = program(_slopes, (), problem, (problem, x), device)(problem, x)
+    (by_term, runs), (blocks, sizes) = program(_jacobians, (), problem, (problem, x), device)(problem, x)
     yearly = np.concatenate([[axes[:1] == (problem.rows,)] * size_of(axes) for _, axes in space.layout]).astype(bool)
     free = (space.phase > 0) & ~(parameters_with_density(problem, device) & ~space.is_random)
     fitted = np.nan_to_num(np.vstack([np.zeros((0, x.size)), *by_term])[:, free])
@@ -50,20 +53,20 @@ def measuring(problem: Problem, x: np.ndarray, device: Any) -> list[str] | None:
     scalings = ~yearly[free] & ~runs.any(axis=0)
     chosen = fitted.any(axis=1) & ~fitted[:, scalings].any(axis=1)
     direct, runs = _unit_rows(fitted[chosen]), _unit_rows(runs)
-    unexplained = runs - runs @ np.linalg.pinv(direct, 1e-10) @ direct
-    if len(sizes) and np.linalg.norm(unexplained, axis=1).min(initial=1.0) >= 1e-6:
+    unexplained = runs - runs @ np.linalg.pinv(direct, RANK_TOLERANCE) @ direct
+    if len(sizes) and np.linalg.norm(unexplained, axis=1).min(initial=1.0) >= SPAN_TOLERANCE:
         return None
     projects = [project for block in blocks for project in block.projects * len(block.rows)]
     return list(dict.fromkeys(projects[i] for i in np.flatnonzero(chosen)))
 
 
-def _unit_rows(matrix: np.ndarray) -> np.ndarray:
+def _unit_rows(matrix: Float[np.ndarray, "row column"]) -> Float[np.ndarray, "row column"]:
     lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
     return matrix / np.where(lengths > 0, lengths, 1.0)
 
 
-def nothing_measures(projects: Sequence[str]) -> str:
-    named = f" ({listing(projects)})" * bool(projects)
+def unmeasured_run_reason(projects: Sequence[str]) -> str:
+    named = f" ({listing(projects)})" if projects else ""
     return (
         f"Nothing measures the size of the run: no independent estimate of it is fitted{named}, and the other "
         "observations give only its trend. The runs and escapements are not estimates. Add such an estimate or a "

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from runrecon.compiling.devices import cores
 from runrecon.errors import listing, whole_number
@@ -12,13 +13,17 @@ from runrecon.fitting.result import interval
 from runrecon.laplace.simulation import plan_simulation
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.settings import SettingsSource
-from runrecon.results.opening import DataSource, open_model
-from runrecon.sensitivity.effects import Redrawn
-from runrecon.sensitivity.layout import Numbered
+from runrecon.results.build import DataSource, open_model
+from runrecon.sensitivity.bootstrap_scenarios import (
+    SimulatedData,
+    SimulatedEffects,
+    require_observations,
+    require_simulable,
+)
+from runrecon.sensitivity.out_of_core import RefitMatrix, row_slices
+from runrecon.sensitivity.refit_tables import NumberedLabels
 from runrecon.sensitivity.result import Sensitivity
 from runrecon.sensitivity.runner import Runner
-from runrecon.sensitivity.simulation import Simulated, require_observations, require_simulable
-from runrecon.sensitivity.spilling import pieces
 from runrecon.sensitivity.study import MOST_REFITS, Study
 from runrecon.tables.sources import noting_sources
 
@@ -57,18 +62,19 @@ def bootstrap(
         return study.abandoned()
     if study.base.laplace is not None:
         with blaming(assembly.inputs.model.path):
-            scenarios = Redrawn(assembly.problem, n, seed, True, plan_simulation(study.base.laplace), seed)
+            scenarios = SimulatedEffects(assembly.problem, n, seed, True, plan_simulation(study.base.laplace), seed)
             refits, truths = study.refit(scenarios, with_se=True), scenarios.truths()
         study.notices += scenarios.effects.notices
         study.warnings += scenarios.effects.warnings
     else:
         study.notices += not_simulated
-        refits = study.refit(Simulated(assembly.problem, n, seed, True, study.base.outcome.x, seed), with_se=True)
+        refits = study.refit(SimulatedData(assembly.problem, n, seed, True, study.base.outcome.x, seed), with_se=True)
         truths = None
-    return study.result(Numbered(n), refits, _summary(study, refits.results, truths), with_se=se, truths=truths)
+    return study.result(NumberedLabels(n), refits, _summary(study, refits.results, truths), with_se=se, truths=truths)
 
 
-def _summary(study: Study, results: Refit, truths: np.ndarray | None) -> pd.DataFrame:
+def _summary(study: Study, results: Refit, truths: RefitMatrix | None) -> pd.DataFrame:
+    """Return the bias, SD, percentiles and coverage of each estimated value, over the refits that converged."""
     truth, size = study.reference, study.base.outcome.x.size
     quantities = [item.quantity for item in study.base.outcome.reported]
     log = np.concatenate([np.zeros(size, bool), *(np.full(item.value.size, item.log) for item in quantities)])
@@ -79,31 +85,35 @@ def _summary(study: Study, results: Refit, truths: np.ndarray | None) -> pd.Data
     constant = (truth.se == 0) | np.pad(space.tied(space.phase) == 0, (0, len(study.names) - size))
     constant[list(study.assigned)] = True
     # What is reported without an SE, such as a residual, need not be an estimate of anything.
-    plain = np.concatenate([np.zeros(size, bool), *(np.full(q.value.size, q.show == "value") for q in quantities)])
-    shown = np.array([i for i in order.values() if not (constant[i] or plain[i]) and results.converged.any()], int)
-    moving = study.base.effects.dependent
+    without_se = np.concatenate([np.zeros(size, bool), *(np.full(q.value.size, q.show == "value") for q in quantities)])
+    shown = np.array([i for i in order.values() if not (constant[i] or without_se[i]) and results.converged.any()], int)
+    is_random = study.base.effects.dependent
 
-    def statistics(some: slice) -> np.ndarray:
-        """A row for each of some values: the summary's numbers, and in how many refits it is missing."""
+    def statistics(some: slice) -> Float[np.ndarray, "value statistic"]:
+        """Return a row for each of some values: the summary's numbers, and in how many refits it is missing."""
         where, good = shown[some], results.converged
         values, se = (part[:, where].T.compress(good, axis=1) for part in (results.values, results.se))
         estimate, true = truth.values[where], truth.values[where, None]
         with np.errstate(all="ignore"):
             ends = np.percentile(values, [2.5, 97.5], axis=1)
             if truths is not None:
-                true = np.where(moving[where, None], truths[:, where][good].T, true)
-                for k in np.flatnonzero(moving[where]):
+                true = np.where(is_random[where, None], truths[:, where][good].T, true)
+                for k in np.flatnonzero(is_random[where]):
                     shift, logged = offset[where[k]], log[where[k]]
-                    ends[:, k] = _predicted(estimate[k] + shift, values[k] + shift, true[k] + shift, logged) - shift
+                    ends[:, k] = (
+                        _prediction_interval(estimate[k] + shift, values[k] + shift, true[k] + shift, logged) - shift
+                    )
             lower, upper = interval(values, se, log[where, None], offset[where, None])
-            intervals, gaps = np.sum(~np.isnan(se), axis=1), values - true
+            intervals = np.sum(~np.isnan(se), axis=1)
+            errors = values - true
             coverage = np.sum((lower <= true) & (true <= upper), axis=1) / intervals
-            spread = gaps.std(axis=1, ddof=1) if gaps.shape[1] > 1 else estimate * np.nan
-            numbers = estimate, truth.se[where], gaps.mean(axis=1), spread, *ends, coverage, intervals
+            spread = errors.std(axis=1, ddof=1) if errors.shape[1] > 1 else estimate * np.nan
+            numbers = estimate, truth.se[where], errors.mean(axis=1), spread, *ends, coverage, intervals
         return np.column_stack([*numbers, np.sum(~np.isfinite(values), axis=1)])
 
-    with ThreadPoolExecutor(min(study.runner.workers or cores(), MOST_AT_ONCE // len(results.converged) or 1)) as pool:
-        parts = pool.map(statistics, pieces(shown.size, len(results.converged), CACHED_BYTES))
+    threads = min(study.runner.workers or cores(), max(MOST_AT_ONCE // len(results.converged), 1))
+    with ThreadPoolExecutor(threads) as pool:
+        parts = pool.map(statistics, row_slices(shown.size, len(results.converged), CACHED_BYTES))
         table = np.vstack([np.empty((0, len(COLUMNS) + 1)), *parts])
     names, missing = np.array(study.names, dtype=object)[shown], table[:, -1].astype(int)
     lost = [f"{names[k]} ({missing[k]:,})" for k in np.flatnonzero((missing > 0) & np.isfinite(truth.values[shown]))]
@@ -115,8 +125,10 @@ def _summary(study: Study, results: Refit, truths: np.ndarray | None) -> pd.Data
     return pd.DataFrame(summary)[missing == 0].astype({"intervals": int}).reset_index(drop=True)
 
 
-def _predicted(estimate: float, values: np.ndarray, true: np.ndarray, log: bool) -> np.ndarray:
-    """The limits for a random value: its estimate, moved as far as the truths lay from their refits."""
+def _prediction_interval(
+    estimate: float, values: Float[np.ndarray, " refit"], true: Float[np.ndarray, " refit"], log: bool
+) -> Float[np.ndarray, " end"]:
+    """Return the 95% limits of a random value: its estimate, moved as far as the truths lay from their refits."""
     if log and estimate > 0 and (values > 0).all():
         return estimate * np.percentile(true / values, [2.5, 97.5])
     return estimate + np.percentile(true - values, [2.5, 97.5])

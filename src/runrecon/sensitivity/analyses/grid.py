@@ -15,15 +15,14 @@ from runrecon.model.loading import ModelSource
 from runrecon.model.problem import Problem
 from runrecon.model.settings import SettingsSource, is_number
 from runrecon.model.weights import matching
-from runrecon.results.opening import DataSource, open_model
+from runrecon.results.build import DataSource, open_model
 from runrecon.sensitivity.result import Sensitivity
-from runrecon.sensitivity.reviewing import refit_and_review
 from runrecon.sensitivity.runner import Runner
 from runrecon.sensitivity.scenarios import OneByOne
 from runrecon.sensitivity.study import MOST_REFITS, Study
 from runrecon.tables.sources import noting_sources
 
-Values = Mapping[str, Sequence[float]] | None
+AxisValues = Mapping[str, Sequence[float]] | None
 
 
 class Axis(NamedTuple):
@@ -42,9 +41,9 @@ def grid(
     data: DataSource = None,
     settings: SettingsSource = None,
     *,
-    controls: Values = None,
-    weights: Values = None,
-    multipliers: Values = None,
+    controls: AxisValues = None,
+    weights: AxisValues = None,
+    multipliers: AxisValues = None,
     se: bool = False,
     runner: Runner | None = None,
 ) -> Sensitivity:
@@ -69,7 +68,9 @@ def grid(
     study = Study.begin("grid", options | {"se": se}, assembly, runner)
     if not study.fit.converged:
         return study.abandoned()
-    refits = refit_and_review(study, OneByOne(assembly.problem, count, axes, True, partial(_cell, assembly, axes)), se)
+    refits = study.refit_and_review(
+        OneByOne(assembly.problem, count, axes, True, partial(_problem_at, assembly, axes)), se
+    )
     cells = list(itertools.product(*(axis.values for axis in axes)))
     labels = [" ".join(f"{axis.title}={value:.15g}" for axis, value in zip(axes, cell, strict=True)) for cell in cells]
     taken = {"scenario", "converged", *study.names}
@@ -79,6 +80,7 @@ def grid(
 
 
 def _axis(kind: str, name: str, given: Any) -> Axis:
+    """Return one axis of the grid, with its values checked and each kept once."""
     values = list(np.ravel(np.array(given, dtype=object)))
     if not values or not all(is_number(value) and math.isfinite(value) for value in values):
         raise InputError(f"The {kind} {name} has {given!r}. Give a list of numbers.")
@@ -90,33 +92,34 @@ def _check(assembly: Assembly, axis: Axis) -> None:
     columns = assembly.inputs.table.columns
     if axis.kind != "multiplier":
         for value in min(axis.values), max(axis.values):
-            _changed(assembly, [(axis, value)])
+            _changed_problem(assembly, [(axis, value)])
     elif not matching(axis.name, columns):
         raise InputError(f"The multiplier's {axis.name} is not a column of the data. {suggestion(axis.name, columns)}")
     elif min(axis.values) < 0:
         raise InputError(f"The multiplier of {axis.name} is {min(axis.values):g}, but must be 0 or more.")
 
 
-def _cell(assembly: Assembly, axes: list[Axis], number: int) -> Problem:
+def _problem_at(assembly: Assembly, axes: list[Axis], number: int) -> Problem:
+    """Return the problem of one cell. The cells are numbered with the last axis changing fastest."""
     places = np.unravel_index(number, [len(axis.values) for axis in axes])
-    return _changed(assembly, [(axis, axis.values[place]) for axis, place in zip(axes, places, strict=True)])
+    return _changed_problem(assembly, [(axis, axis.values[place]) for axis, place in zip(axes, places, strict=True)])
 
 
-def _changed(assembly: Assembly, changes: list[tuple[Axis, float]]) -> Problem:
+def _changed_problem(assembly: Assembly, changes: list[tuple[Axis, float]]) -> Problem:
+    """Return the problem assembled again, with each axis at the value given."""
     inputs, in_force = assembly.inputs, assembly.settings
     controls, weights, columns = dict(in_force["controls"]), dict(in_force["weights"]), dict(inputs.table.columns)
     # Whole controls and patterns go first, so that an element or project named outright wins.
-    for (kind, name, _), value in sorted(
-        changes, key=lambda change: ("[" in change[0].name, "*" not in change[0].name)
-    ):
+    ordered = sorted(changes, key=lambda change: ("[" in change[0].name, "*" not in change[0].name))
+    for (kind, name, _), value in ordered:
         control, _, label = name.removesuffix("]").partition("[")
         if kind == "multiplier":
             columns |= {column: columns[column] * value for column in matching(name, columns)}
         elif kind == "weight":
-            weights = {other: weight for other, weight in weights.items() if not matching(name, [other])} | {
-                name: value
-            }
-        elif isinstance(elements := controls.get(control), dict):
+            weights = {other: weight for other, weight in weights.items() if not matching(name, [other])}
+            weights[name] = value
+        elif isinstance(controls.get(control), dict):
+            elements = controls[control]
             controls[control] = elements | dict.fromkeys([label] if label else elements, value)
         else:
             controls[name] = value

@@ -10,11 +10,11 @@ from runrecon.model.assembly import Assembly, with_observations
 from runrecon.model.loading import ModelSource
 from runrecon.model.problem import Problem
 from runrecon.model.settings import SettingsSource
+from runrecon.model.values import Label
 from runrecon.model.weights import matching, observed_rows, without
-from runrecon.results.opening import DataSource, open_model
-from runrecon.sensitivity.omitting import Omission, Omitting
+from runrecon.results.build import DataSource, open_model
+from runrecon.sensitivity.leave_out_scenarios import LeaveOutScenarios, Omission
 from runrecon.sensitivity.result import Sensitivity
-from runrecon.sensitivity.reviewing import refit_and_review
 from runrecon.sensitivity.runner import Runner
 from runrecon.sensitivity.study import Study
 from runrecon.tables.columns import as_names
@@ -46,24 +46,27 @@ def leave_out(
     study = Study.begin("leave-out", options, assembly, runner)
     if not study.fit.converged:
         return study.abandoned()
-    labels, refits = list(omissions), refit_and_review(study, scenarios(assembly, omissions), se)
+    labels = list(omissions)
+    refits = study.refit_and_review(scenarios(assembly, omissions), se)
     summary = study.comparison({"scenario": labels}, refits.results)
     return study.result(labels, refits, summary, with_se=se)
 
 
-def scenarios(assembly: Assembly, omissions: dict[str, Omission]) -> Omitting:
+def scenarios(assembly: Assembly, omissions: dict[str, Omission]) -> LeaveOutScenarios:
     each = list(omissions.values())
-    return Omitting(assembly.problem, len(each), omissions, True, partial(_omitting, assembly, each), assembly, each)
+    return LeaveOutScenarios(
+        assembly.problem, len(each), omissions, True, partial(_problem_without, assembly, each), assembly, each
+    )
 
 
-def _omitting(assembly: Assembly, omissions: list[Omission], number: int) -> Problem:
+def _problem_without(assembly: Assembly, omissions: list[Omission], number: int) -> Problem:
     return with_observations(assembly, without(assembly.problem.data, omissions[number]))
 
 
 def plan(
     assembly: Assembly, groups: Mapping[str, str | Sequence[str]] | None, year: int | str | None
 ) -> dict[str, Omission]:
-    """The rows of each project that each scenario leaves out."""
+    """Return, by each scenario's label, the rows of each project that it leaves out."""
     observed = observed_rows(assembly.problem.data)
     years = sorted({row for rows in observed.values() for row in rows}, key=lambda row: (isinstance(row, str), row))
     if not years:
@@ -77,10 +80,7 @@ def plan(
     omissions = {}
     for name, projects in (members or {project: [project] for project in observed}).items():
         for one in years if year == "each" else [year]:
-            rows = {
-                project: observed[project] if one is None else [one] * (one in observed[project])
-                for project in projects
-            }
+            rows = {project: _rows_in(one, observed[project]) for project in projects}
             if any(rows.values()):
                 omissions[f"{name} {one}" if year == "each" else name] = rows
             elif groups and year != "each":
@@ -91,7 +91,15 @@ def plan(
     return omissions
 
 
+def _rows_in(year: Label | None, observed: list[Label]) -> list[Label]:
+    """Return a project's observed rows in this year, or without a year all of them."""
+    if year is None:
+        return observed
+    return [year] if year in observed else []
+
+
 def _members(name: str, given: str | Sequence[str], observed: Mapping[str, object]) -> list[str]:
+    """Return the projects that a group's names and patterns match."""
     for pattern in as_names(given):
         if not matching(pattern, observed):
             raise InputError(f"The group {name} has {pattern!r}, which is no project. {suggestion(pattern, observed)}")

@@ -9,9 +9,9 @@ from runrecon.errors import InputError, suggestion, whole_number
 from runrecon.fitting.batch import Refit
 from runrecon.model.loading import ModelSource
 from runrecon.model.settings import SettingsSource, is_number
-from runrecon.results.opening import DataSource, open_model
-from runrecon.sensitivity.holding import Holder
+from runrecon.results.build import DataSource, open_model
 from runrecon.sensitivity.job import Refits
+from runrecon.sensitivity.profile_constraint import ProfileConstraint
 from runrecon.sensitivity.result import Sensitivity
 from runrecon.sensitivity.runner import Runner
 from runrecon.sensitivity.study import Study
@@ -58,10 +58,10 @@ def profile(
             f"The procedure assigns to {name}, so holding the parameter would not hold its value. "
             "Copy it to an sdreport_number, and profile that."
         )
-    scan = _Scan(Holder(study, study.names.index(name)), NormalDist().inv_cdf((1 + level) / 2))
-    reach = (scan.z + 1) * scan.holder.unit
+    scan = _Scan(ProfileConstraint(study, study.names.index(name)), NormalDist().inv_cdf((1 + level) / 2))
+    reach = (scan.z + 1) * scan.constraint.unit
     scan.add([side * reach * step / (n // 2) for side in (-1, 1) for step in range(1, n // 2 + 1)])
-    (lower, lower_end), (upper, upper_end) = scan.end(-1), scan.end(1)
+    (lower, lower_end), (upper, upper_end) = scan.limit(-1), scan.limit(1)
     for side, end in ("lower", lower_end), ("upper", upper_end):
         if end != "threshold":
             study.warnings.append(f"On the {side} side, {_ENDS[end]}")
@@ -70,7 +70,7 @@ def profile(
     results = Refit(*map(np.array, zip(*(result for result, _ in points), strict=True)))
     study.check_base_is_lowest(results.objective[results.converged])
     refits = Refits(range(len(points)), results, {i: reason for i, (_, reason) in enumerate(points) if reason})
-    index = scan.holder.index
+    index = scan.constraint.index
     summary = {"quantity": name, "estimate": study.reference.values[index], "level": float(level)}
     summary |= {"lower": lower, "upper": upper, "lower_end": lower_end, "upper_end": upper_end}
     rise = np.where(results.converged, results.objective - study.fit.objective, np.nan)
@@ -86,48 +86,61 @@ _ENDS = {
 
 
 class _Scan:
-    """The points so far, by their offset from the estimate."""
+    """The points of a profile so far, by their offset from the estimate. `z` is the threshold, as a normal quantile."""
 
-    def __init__(self, holder: Holder, z: float) -> None:
-        self.holder, self.z = holder, z
-        self.points: dict[float, tuple[Refit, str]] = {0.0: (holder.study.reference._replace(se=np.empty(0)), "")}
+    def __init__(self, constraint: ProfileConstraint, z: float) -> None:
+        self.constraint, self.z = constraint, z
+        self.points: dict[float, tuple[Refit, str]] = {0.0: (constraint.study.reference._replace(se=np.empty(0)), "")}
 
     def add(self, offsets: list[float]) -> None:
-        if new := sorted({self.holder.feasible(offset) for offset in offsets} - self.points.keys()):
-            self.points |= zip(new, self.holder.refit(new), strict=True)
+        """Refit at those of the offsets that are new."""
+        new = sorted({self.constraint.feasible(offset) for offset in offsets} - self.points.keys())
+        if new:
+            self.points |= zip(new, self.constraint.refit(new), strict=True)
 
     def excess(self, offset: float) -> float:
-        """How far the root of the deviance is beyond the threshold: nearly linear in the offset. NaN on failure."""
+        """Return the root of the deviance less the threshold, which is nearly linear in the offset; NaN on failure."""
         result, reason = self.points[offset]
-        rise = result.objective - self.holder.study.fit.objective
+        rise = result.objective - self.constraint.study.fit.objective
         return np.nan if reason else float(np.sqrt(2 * max(rise, 0.0))) - self.z
 
     def value(self, offset: float) -> float:
-        return float(self.points[offset][0].values[self.holder.index])
+        return float(self.points[offset][0].values[self.constraint.index])
 
-    def end(self, side: int) -> tuple[float, str]:
-        """The interval's limit on one side, and how it came about."""
+    def limit(self, side: int) -> tuple[float, str]:
+        """Return the interval's limit on one side, and how it came about: "threshold", or a key of `_ENDS`."""
         for _ in range(DOUBLINGS):
             offsets = sorted((offset for offset in self.points if offset * side >= 0), key=abs)
             beyond = [i for i, offset in enumerate(offsets) if not self.excess(offset) < 0]
             if beyond:
                 return self.locate(offsets[beyond[0] - 1], offsets[beyond[0]])
-            if self.holder.at_bound(offsets[-1], side, self.points[offsets[-1]][0]):
+            if self.constraint.at_bound(offsets[-1], side, self.points[offsets[-1]][0]):
                 return self.value(offsets[-1]), "bound"
             self.add([factor * offsets[-1] for factor in (1.25, 1.5, 1.75, 2.0)])
         return np.nan, "open"
 
     def locate(self, inner: float, outer: float) -> tuple[float, str]:
-        """False position, in the Illinois form; bisection while the outer point is a failure."""
+        """Return the value at which the profile crosses the threshold between two offsets, and how the search ended.
+
+        The method is false position in the Illinois form, and bisection while the outer point is a failed refit.
+        SciPy's root finders do not serve: they take no NaN, and they stop on the width of the bracket, so they
+        would give a jump in the profile as its limit.
+        """
         low, high = self.excess(inner), self.excess(outer)
         for _ in range(REFINEMENTS):
             between = (inner + outer) / 2 if np.isnan(high) else inner + (outer - inner) * low / (low - high)
-            self.add([between := self.holder.feasible(between)])
+            between = self.constraint.feasible(between)
+            self.add([between])
             excess = self.excess(between)
             if abs(excess) < PRECISION:
                 return self.value(between), "threshold"
+            # After a step that gains little, the end that stays counts for half.
             if excess < 0:
-                inner, low, high = between, excess, high / 2 if abs(excess) > abs(low) / 4 else high
+                if abs(excess) > abs(low) / 4:
+                    high /= 2
+                inner, low = between, excess
             else:
-                outer, high, low = between, excess, low / 2 if abs(excess) > abs(high) / 4 else low
+                if abs(excess) > abs(high) / 4:
+                    low /= 2
+                outer, high = between, excess
         return np.nan, "failed"

@@ -1,12 +1,13 @@
 """Retrospective analysis: refits with the last years peeled off (Mohn 1999)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Shaped
 
 from runrecon.admb.conventions import layout_of
 from runrecon.compiling.devices import find_devices, single_threaded_blas
@@ -20,12 +21,12 @@ from runrecon.model.assembly import Assembly, assemble
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.problem import Problem
 from runrecon.model.settings import SettingsSource
-from runrecon.results.opening import DataSource, open_model
+from runrecon.results.build import DataSource, open_model
 from runrecon.sensitivity.job import Refits, as_refit, with_ties
 from runrecon.sensitivity.result import Sensitivity
 from runrecon.sensitivity.runner import Runner
 from runrecon.sensitivity.study import Study
-from runrecon.stock.review import reviewed
+from runrecon.stock.review import review_fit
 from runrecon.tables.sources import noting_sources
 
 
@@ -64,8 +65,9 @@ def retro(
     if not study.fit.converged:
         return study.abandoned()
 
-    labels, refits = [str(problem.rows[-1]) for problem in shortened], _fit_peels(study, shortened)
-    summary = _mohn(study, refits.results)
+    labels = [str(problem.rows[-1]) for problem in shortened]
+    refits = _fit_peels(study, shortened)
+    summary = _mohn_rho(study, refits.results)
     full = study.result(labels, refits, summary, with_se=se)
     kept = full.runs.iloc[:, 1] <= full.runs["scenario"].astype(int)
     return replace(full, runs=full.runs[kept].reset_index(drop=True))
@@ -83,7 +85,7 @@ def _fit_peels(study: Study, peels: list[Problem]) -> Refits:
         with blaming(assembly.inputs.model.path), jax.enable_x64(True), single_threaded_blas():
             found = fit_from_start(problem, device, assembly.cross_check)
             check_indices(traced(problem), problem, found.outcome.x, device)
-            found = reviewed(assembly.inputs, problem, found, device)
+            found = review_fit(assembly.inputs, problem, found, device)
         result, reason = _aligned(found, problem, study)
         results.append(result)
         if reason:
@@ -94,12 +96,14 @@ def _fit_peels(study: Study, peels: list[Problem]) -> Refits:
 
 
 def _shortened(assembly: Assembly, length: int) -> Problem:
+    """Return the problem of the first `length` rows of the data."""
     inputs = assembly.inputs
     columns = {name: values[:length] for name, values in inputs.table.columns.items()}
     table = replace(inputs.table, rows=inputs.table.rows[:length], columns=columns)
     settings = replace(inputs.settings, leave_out=assembly.settings["leave_out"], shortened=True)
     problem = assemble(replace(inputs, table=table, settings=settings)).problem
-    if (parameters := _ties_kept(assembly, problem.space.names)) == settings.parameters:
+    parameters = _ties_kept(assembly, problem.space.names)
+    if parameters == settings.parameters:
         return problem
     return assemble(replace(inputs, table=table, settings=replace(settings, parameters=parameters))).problem
 
@@ -111,7 +115,9 @@ def _ties_kept(assembly: Assembly, remaining: Sequence[str]) -> dict[str, Any]:
     """
     space, settings, kept = assembly.problem.space, dict(assembly.inputs.settings.parameters), set(remaining)
     names = np.array(space.names, object)
-    for leader in np.unique(space.leader[space.follows]) if space.leader is not None else ():
+    if space.leader is None:
+        return settings
+    for leader in np.unique(space.leader[space.follows]):
         members = names[space.leader == leader]
         left = [name for name in members if name in kept]
         if len(left) in (0, len(members)):
@@ -128,18 +134,21 @@ def _ties_kept(assembly: Assembly, remaining: Sequence[str]) -> dict[str, Any]:
     return settings
 
 
-def _by_name(values: np.ndarray, names: Any, wanted: Any) -> np.ndarray:
+def _by_name(
+    values: Shaped[np.ndarray, " name"], names: Iterable[str], wanted: Iterable[str]
+) -> Float[np.ndarray, " wanted"]:
+    """Return the values in the order of `wanted`, with NaN for a name that has none."""
     lookup = dict(zip(names, values, strict=True))
     return np.array([lookup.get(name, np.nan) for name in wanted], dtype=float)
 
 
 def _aligned(found: Optimum, problem: Problem, study: Study) -> tuple[Refit, str]:
-    """The peel's results under the base fit's names."""
+    """Return the peel's results in the order of the base fit's, and why it failed if it did."""
     result, reason = as_refit(found)
     result = with_ties(result, problem.space)
     outcome, size = found.outcome, problem.space.start.size
 
-    def aligned(values: np.ndarray) -> np.ndarray:
+    def aligned(values: Float[np.ndarray, " peel_value"]) -> Float[np.ndarray, " value"]:
         """A reported value may have the name of a parameter, so the two kinds are matched apart."""
         parameters = _by_name(values[:size], problem.space.names, study.assembly.problem.space.names)
         return np.append(parameters, _by_name(values[size:], outcome.reported_names, study.base.outcome.reported_names))
@@ -152,7 +161,8 @@ def _aligned(found: Optimum, problem: Problem, study: Study) -> tuple[Refit, str
     ), reason
 
 
-def _mohn(study: Study, results: Refit) -> pd.DataFrame:
+def _mohn_rho(study: Study, results: Refit) -> pd.DataFrame:
+    """Return Mohn's rho for each quantity, with the range of the relative differences that it averages."""
     good = np.flatnonzero(results.converged)
     # A quantity that is not by year is compared with itself.
     compared = {name: where[-2 - good] for name, where in study.yearly.items()}

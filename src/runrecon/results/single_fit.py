@@ -2,7 +2,6 @@
 
 import hashlib
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,15 +18,15 @@ from runrecon.fitting.term_checks import parameters_by_term, refuse_invalid_star
 from runrecon.model.assembly import Assembly
 from runrecon.model.loading import ModelSource, blaming
 from runrecon.model.settings import SettingsSource
+from runrecon.optimize.objective import Vector
+from runrecon.results.adjustments import as_admb_prints, with_tied_rows, without_dev_penalty
 from runrecon.results.aic import integrating
+from runrecon.results.build import DataSource, StartSource, open_model
 from runrecon.results.exhibits import exhibits_of, has_exhibits, normal_draws
 from runrecon.results.fit import Fit
-from runrecon.results.opening import DataSource, StartSource, open_model
-from runrecon.results.ported import as_admb_prints, without_dev_penalty
-from runrecon.results.ties import with_ties
 from runrecon.stock.covariance import escapement_covariance
 from runrecon.stock.origin import roles_of
-from runrecon.stock.review import reviewed
+from runrecon.stock.review import review_fit
 from runrecon.tables.sources import noting_sources
 
 
@@ -56,10 +55,12 @@ def fit(
     Raises:
         InputError: The template, data or settings cannot be used, or there is no such device.
     """
-    return without_dev_penalty(fit_assembly(open_model(model, data, settings, start), find_devices(device)[0])[0])
+    result, _ = fit_assembly(open_model(model, data, settings, start), find_devices(device)[0])
+    return without_dev_penalty(result)
 
 
-def fit_assembly(assembly: Assembly, device: Any) -> tuple[Fit, Optimum]:
+def fit_assembly(assembly: Assembly, device: jax.Device) -> tuple[Fit, Optimum]:
+    """Return the fit of an assembled model, and the optimum that it describes."""
     problem, model, table = assembly.problem, assembly.inputs.model, assembly.inputs.table
     with blaming(model.path), jax.enable_x64(True), single_threaded_blas():
         found = fit_from_start(problem, device, assembly.cross_check, restart_of(problem))
@@ -70,14 +71,16 @@ def fit_assembly(assembly: Assembly, device: Any) -> tuple[Fit, Optimum]:
             refuse_outside_support(problem, table.source or model.name, device)
         with trace.current():
             refuse_invalid_start(problem, found.outcome)
-        found = reviewed(assembly.inputs, problem, found, device)
+        found = review_fit(assembly.inputs, problem, found, device)
         outcome, verdict = found.outcome, found.verdict
-        tables, notices, warnings = tabulate(found, problem.space, table), list[str](), list[str]()
+        tables = tabulate(found, problem.space, table)
+        notices: list[str] = []
+        warnings: list[str] = []
         if found.laplace is not None:
-            from runrecon.results.effects import with_extras  # It imports much of SciPy.
+            from runrecon.results.laplace_extras import with_extras  # It imports much of SciPy.
 
             tables, notices, warnings = with_extras(found, tables, assembly.settings)
-        further = escapement_covariance(found, tables)
+        stock_tables = escapement_covariance(found, tables)
     flat = (verdict.status == "random") & ~np.any([np.zeros(outcome.x.size, bool), *stated.values()], axis=0)
     result = Fit(
         model=model.name,
@@ -101,14 +104,17 @@ def fit_assembly(assembly: Assembly, device: Any) -> tuple[Fit, Optimum]:
         device=device.platform,
         _integrated=integrating(problem.space, stated),
         _flat_effects=int(flat.sum()),
-        _tables=with_ties(tables, problem.space) | further,
+        _tables=with_tied_rows(tables, problem.space) | stock_tables,
         _origin=(assembly, found),
     )
     result = as_admb_prints(result, assembly, found)
-    return _with_exhibits(result, assembly, outcome.x) if result.converged and has_exhibits(assembly) else result, found
+    if result.converged and has_exhibits(assembly):
+        result = _with_exhibits(result, assembly, outcome.x)
+    return result, found
 
 
-def _with_exhibits(result: Fit, assembly: Assembly, x: np.ndarray) -> Fit:
+def _with_exhibits(result: Fit, assembly: Assembly, x: Vector) -> Fit:
+    """Return the fit with the template's exhibits. A reason in any of them fails the fit."""
     with single_threaded_blas():
         exhibits = exhibits_of(assembly, x, normal_draws(assembly.problem.space, x, result.covariance.to_numpy()))
     reasons = [text for item in exhibits.values() for text in item.reasons]

@@ -8,18 +8,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from runrecon.errors import InputError
 from runrecon.tables.writing import csv_parts
 
 MOST_IN_MEMORY = 2**25  # bytes of one matrix
 PIECE_BYTES = 2**23
+BYTE_ORDER_MARK = "\ufeff"
+
+_Index = int | slice | np.ndarray
 
 
-class Spilled:
+class DiskMatrix:
     """A matrix with a row for each refit, kept column by column. It is written by rows, and read by either."""
 
-    def __init__(self, count: int, width: int, dtype: Any) -> None:
+    def __init__(self, count: int, width: int, dtype: DTypeLike) -> None:
         self.shape, self.dtype, self.size = (count, width), np.dtype(dtype), count * width
         self._file, self._lock = tempfile.TemporaryFile(buffering=0), threading.Lock()  # noqa: SIM115
 
@@ -32,7 +36,7 @@ class Spilled:
     def _seek(self, row: int, column: int) -> None:
         self._file.seek((column * len(self) + row) * self.dtype.itemsize)
 
-    def __setitem__(self, rows: slice, block: np.ndarray) -> None:
+    def __setitem__(self, rows: slice, block: NDArray[np.generic]) -> None:
         try:
             for column, values in enumerate(np.ascontiguousarray(block.T, self.dtype)):
                 self._seek(rows.start, column)
@@ -44,13 +48,13 @@ class Spilled:
                 "name another folder in the environment variable TMPDIR."
             ) from None
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: _Index | tuple[_Index, _Index]) -> np.ndarray:
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
         columns, span = np.arange(self.shape[1])[columns], range(len(self))
         if isinstance(rows, slice):
             span, rows = span[rows], slice(None)
         elif np.ndim(rows) == 0:
-            span, rows = span[rows : rows + 1], 0
+            span, rows = span[int(rows) : int(rows) + 1], 0
         block = np.empty((columns.size, len(span)), self.dtype)
         with self._lock:
             for column, values in zip(columns.ravel().tolist(), block, strict=True):
@@ -59,15 +63,19 @@ class Spilled:
         return (block.T if columns.ndim else block[0])[rows]
 
 
-def matrix(count: int, row: Any, spill: bool) -> Any:
-    """Room for so many rows like this one."""
+RefitMatrix = np.ndarray | DiskMatrix  # (refit, value)
+
+
+def allocate_rows(count: int, row: ArrayLike, out_of_core: bool) -> Any:
+    """Return room for `count` rows like this one: an array, or if it is large and `out_of_core` a `DiskMatrix`."""
     row = np.asarray(row)
-    if spill and row.ndim and count * row.nbytes > MOST_IN_MEMORY:
-        return Spilled(count, row.size, row.dtype)
+    if out_of_core and row.ndim and count * row.nbytes > MOST_IN_MEMORY:
+        return DiskMatrix(count, row.size, row.dtype)
     return np.repeat([row], count, axis=0)
 
 
-def pieces(count: int, width: int, most_bytes: int | None = None) -> list[slice]:
+def row_slices(count: int, width: int, most_bytes: int | None = None) -> list[slice]:
+    """Return slices that cover `count` rows of `width` floats, each of about `most_bytes`."""
     rows = max((most_bytes or PIECE_BYTES) // (8 * max(width, 1)), 1)
     return [slice(start, min(start + rows, count)) for start in range(0, count, rows)]
 
@@ -79,38 +87,41 @@ class Deferred:
     Attributes:
         converged: Each refit's verdict.
         width: The numbers that it reads for each.
-        plain: All of its text is ASCII.
+        is_ascii: All of its text is ASCII.
     """
 
     make: Callable[[slice], pd.DataFrame]
-    converged: np.ndarray
+    converged: NDArray[np.bool_]
     width: int
-    plain: bool
+    is_ascii: bool
 
     def whole(self) -> pd.DataFrame:
         return self.make(slice(0, len(self.converged)))
 
     def csv_parts(self) -> Iterator[str]:
-        yield "" if self.plain else "\ufeff"
-        for piece in pieces(len(self.converged), self.width):
-            parts = (part for part in csv_parts(self.make(piece)) if part != "\ufeff")
+        """Yield the text of the table's CSV file, a piece at a time."""
+        yield "" if self.is_ascii else BYTE_ORDER_MARK
+        for piece in row_slices(len(self.converged), self.width):
+            parts = (part for part in csv_parts(self.make(piece)) if part != BYTE_ORDER_MARK)
             header = next(parts)
-            yield header * (piece.start == 0)
+            if piece.start == 0:
+                yield header
             yield from parts
 
 
-class Table:
+class TableField:
     """A dataclass field that takes a DataFrame or a `Deferred`, and gives a DataFrame."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, instance: Any, owner: type | None = None) -> pd.DataFrame:
+    def __get__(self, instance: object, owner: type | None = None) -> pd.DataFrame:
         if instance is None:
             raise AttributeError(self.name)  # It has no default.
-        if isinstance(table := vars(instance)[self.name], Deferred):
+        table = vars(instance)[self.name]
+        if isinstance(table, Deferred):
             table = vars(instance)[self.name] = table.whole()
         return table
 
-    def __set__(self, instance: Any, table: pd.DataFrame | Deferred) -> None:
+    def __set__(self, instance: object, table: pd.DataFrame | Deferred) -> None:
         vars(instance)[self.name] = table

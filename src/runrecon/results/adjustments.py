@@ -1,4 +1,8 @@
-"""A ported model's fit with the figures that ADMB prints, where those are not the ones that the search works with."""
+"""Adjustments to a fit, where users expect other figures than those that the search works with.
+
+To the search a tied parameter is fixed, but to the user it is its leader under another name. And for a ported model,
+ADMB prints other estimates and another objective than it minimizes.
+"""
 
 from dataclasses import replace
 
@@ -6,7 +10,9 @@ import numpy as np
 
 from runrecon.admb.conventions import DEV_PENALTY, layout_of, printed_at
 from runrecon.fitting.result import Optimum
+from runrecon.fitting.tabulation import Frame
 from runrecon.model.assembly import Assembly
+from runrecon.model.parameters import Space
 from runrecon.results.fit import Fit
 
 NEGLIGIBLE = 1e-9  # A penalty that no bound keeps from zero
@@ -44,3 +50,21 @@ def without_dev_penalty(fit: Fit) -> Fit:
     )
     components = {name: value for name, value in fit.components.items() if name != DEV_PENALTY}
     return replace(fit, objective=fit.objective - penalty, components=components, notices=[*fit.notices, notice])
+
+
+def with_tied_rows(tables: dict[str, Frame], space: Space) -> dict[str, Frame]:
+    """Return the tables with each tied parameter given its leader's estimate, SE, bounds and covariances."""
+    if space.leader is None:
+        return tables
+    parameters, covariance = dict(tables["parameters"]), tables["covariance"]
+    for name in parameters.keys() - {"parameter", "gradient"}:
+        parameters[name] = space.tied(parameters[name])
+    estimated = ~np.isin(parameters["status"], ["fixed", "unused"])
+    parameters["status"] = np.where(space.follows & estimated, "tied", parameters["status"])
+    leaders = dict(zip(space.names, space.tied(np.array(space.names, object)), strict=True))
+    position = {name: i for i, name in enumerate(covariance)}
+    rows = [position[leaders[name]] for name in covariance]
+    return tables | {
+        "parameters": parameters,
+        "covariance": {name: covariance[leaders[name]][rows] for name in covariance},
+    }

@@ -21,7 +21,9 @@ StartSource = str | os.PathLike[str] | None
 def open_model(
     model: ModelSource, data: DataSource = None, settings: SettingsSource = None, start: StartSource = None
 ) -> Assembly:
-    assembly = assemble(inputs := for_this_river(read_inputs(model, data, settings)))
+    """Return the model assembled with its data, settings and starts. The arguments are those of `fit`."""
+    inputs = for_this_river(read_inputs(model, data, settings))
+    assembly = assemble(inputs)
     if start is None:
         return assembly
     return assemble(replace(inputs, settings=with_starts(inputs.settings, assembly.problem, Path(start))))

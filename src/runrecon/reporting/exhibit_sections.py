@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from runrecon.reporting import style
 from runrecon.reporting.page import Section
@@ -17,7 +18,7 @@ LINES = ((style.BLUE, "-"), (style.ORANGE, "--"), (GREY, "-."), (style.PURPLE, "
 MOST_LABELS = 60
 
 
-def sections(exhibits: Mapping[str, Exhibit], goal: Sequence[float]) -> list[Section]:
+def exhibit_sections(exhibits: Mapping[str, Exhibit], goal: Sequence[float]) -> list[Section]:
     return [
         Section(name, item.title, item.text, _figure(item, goal) if item.y else None, None if item.y else item.table)
         for name, item in exhibits.items()
@@ -34,7 +35,8 @@ def _figure(exhibit: Exhibit, goal: Sequence[float]) -> Figure:
     for i, name in enumerate(lines):
         colour, dashes = LINES[i % len(LINES)]
         axes.plot(table[x], table[name], color=colour, linestyle=dashes, linewidth=1.4, label=_words(name))
-        if (ends := _ends(table, name)) is not None:
+        ends = _limits(table, name)
+        if ends is not None:
             axes.fill_between(table[x], *ends, color=colour, alpha=0.13, linewidth=0)
     if len(exhibit.points):
         _draw_points(axes, exhibit.points)
@@ -50,23 +52,30 @@ def _figure(exhibit: Exhibit, goal: Sequence[float]) -> Figure:
     axes.margins(x=0)
     axes.set(xlabel=_words(x), ylabel=label(exhibit.y))
     axes.grid(axis="y")
-    (style.years if table[x].dtype.kind == "i" and x == "year" else style.thousands)(axes.xaxis)
+    if table[x].dtype.kind == "i" and x == "year":
+        style.years(axes.xaxis)
+    else:
+        style.thousands(axes.xaxis)
     style.thousands(axes.yaxis)
     style.legend(figure, 5)
     return figure
 
 
-def _ends(table: pd.DataFrame, name: str) -> np.ndarray | None:
+def _limits(table: pd.DataFrame, name: str) -> NDArray[np.float64] | None:
+    """Return a column's lower and upper limits as two rows, or None if it has none."""
     names = [f"{name}_lower", f"{name}_upper"]
     return table[names].to_numpy(float).T if set(names) <= set(table.columns) else None
 
 
 def _draw_points(axes: Axes, points: pd.DataFrame) -> None:
     names, x, y = plain_columns(points)
-    if (ends := _ends(points, x)) is not None:
+    ends = _limits(points, x)
+    if ends is not None:
         axes.hlines(points[y], *ends, color=GREY, linewidth=0.5, alpha=0.5)
-    if (ends := _ends(points, y)) is not None:
+    ends = _limits(points, y)
+    if ends is not None:
         axes.vlines(points[x], *ends, color=GREY, linewidth=0.5, alpha=0.5)
     axes.plot(points[x], points[y], "o", color=INK, markersize=3, label=_words(names))
-    for name, *place in points[[names, x, y]].itertuples(index=False) if len(points) <= MOST_LABELS else ():
-        axes.annotate(label(name), tuple(place), (2, 2), textcoords="offset points", fontsize=5.5, color=GREY)
+    if len(points) <= MOST_LABELS:
+        for name, *place in points[[names, x, y]].itertuples(index=False):
+            axes.annotate(label(name), tuple(place), (2, 2), textcoords="offset points", fontsize=5.5, color=GREY)

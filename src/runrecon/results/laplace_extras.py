@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from runrecon.fitting.outcome import Component, weighted_observations
 from runrecon.fitting.result import Optimum
@@ -19,8 +20,10 @@ from runrecon.laplace.one_step import one_step_residuals
 def with_extras(
     found: Optimum, tables: dict[str, Frame], settings: Mapping[str, Any]
 ) -> tuple[dict[str, Frame], list[str], list[str]]:
-    """The tables, and further notices and warnings."""
-    wanted, notices, warnings = settings.get("random_effects", {}), list[str](), list[str]()
+    """Return the tables with the columns that `[random_effects]` asks for, and further notices and warnings."""
+    wanted = settings.get("random_effects", {})
+    notices: list[str] = []
+    warnings: list[str] = []
     asked = [key for key in ("bias_correction", "one_step", "check") if wanted.get(key)]
     if not asked or found.laplace is None:
         return tables, [], []
@@ -28,7 +31,7 @@ def with_extras(
         return tables, [f"The fit did not converge, so it has no {' or '.join(asked)}."], []
     with np.errstate(all="ignore"):
         if "bias_correction" in asked:
-            tables = tables | _corrected(found.laplace, tables["reported"], tables["estimates"])
+            tables = tables | _bias_corrected(found.laplace, tables["reported"], tables["estimates"])
         if "one_step" in asked:
             column, notices = _one_step(found.laplace, found.outcome.components, wanted["seed"], tables["residuals"])
             tables = tables | {"residuals": tables["residuals"] | {"one_step": column}}
@@ -46,7 +49,8 @@ def with_extras(
     return tables, notices, warnings
 
 
-def _corrected(fit: LaplaceFit, reported: Frame, estimates: Frame) -> dict[str, Frame]:
+def _bias_corrected(fit: LaplaceFit, reported: Frame, estimates: Frame) -> dict[str, Frame]:
+    """Return the `reported` and `estimates` tables with bias-corrected values added."""
     sizes = np.nan_to_num(np.fmax(np.abs(reported["estimate"]), reported["se"]))
     values = reported["estimate"] + (bias_correction(fit, sizes) if sizes.size else 0.0)
     yearly = [name for name in dict.fromkeys(reported["quantity"]) if f"{name}_se" in estimates]
@@ -56,7 +60,10 @@ def _corrected(fit: LaplaceFit, reported: Frame, estimates: Frame) -> dict[str, 
     }
 
 
-def _one_step(fit: LaplaceFit, components: list[Component], seed: int, cells: Frame) -> tuple[np.ndarray, list[str]]:
+def _one_step(
+    fit: LaplaceFit, components: list[Component], seed: int, cells: Frame
+) -> tuple[Float[np.ndarray, " cell"], list[str]]:
+    """Return each observation's one-step-ahead residual, and notices of those that have none."""
     if not cells["weight"].any():
         return cells["residual"] * np.nan, ["There are no one-step residuals: no component is a term of Observations."]
     if any("concentrated" in name for name in cells["distribution"]):
@@ -65,9 +72,8 @@ def _one_step(fit: LaplaceFit, components: list[Component], seed: int, cells: Fr
         ]
     by_name = one_step_residuals(fit, weighted_observations(components), seed)
     terms = [item for item in components if item.name in by_name]
-    column = residuals([replace(item, cells=[by_name[item.name]] * len(item.cells)) for item in terms], "row")[
-        "residual"
-    ]
+    replaced = [replace(item, cells=[by_name[item.name]] * len(item.cells)) for item in terms]
+    column = residuals(replaced, "row")["residual"]
     lacking = np.count_nonzero(np.isnan(column) & (cells["weight"] != 0))
     notice = f"Observations without a one-step residual, since the earlier ones do not predict them: {lacking:,}."
-    return column, [notice] * bool(lacking)
+    return column, [notice] if lacking else []

@@ -16,6 +16,7 @@ from runrecon.hessian.elements import find_elements
 from runrecon.hessian.products import probe
 from runrecon.jaxtools.jaxprs import allocated_bytes
 from runrecon.model.problem import Problem
+from runrecon.optimize.objective import Vector
 from runrecon.optimize.projected_newton import BatchWarmStart
 from runrecon.sensitivity.scenarios import repeated
 
@@ -30,27 +31,33 @@ LARGE_REACH = 2 * 10**7  # parameters times numbers in the data, in the search f
 MANY_REFITS = 300  # for at least so many,
 SMALL_PLAN = 10_000  # and where H has no more entries than this, over all directions of the other parameters.
 LARGE_REPORT = 2 * 10**7  # On any device, effects times reported values: each value's SE takes a solve.
+NUDGE = 1e-3  # Elements are sought this many of each parameter's scale from the optimum.
 
 
 def side_by_side(platform: str) -> bool:
+    """Return whether a batch's refits run at once under `vmap`, and not one after another in a loop."""
     return platform != "cpu"
 
 
 @dataclass(frozen=True)
-class Batching:
+class BatchPlan:
     """The batch for problems like `problem`, which is near its optimum at `x`."""
 
     problem: Problem
-    x: np.ndarray
+    x: Vector
     method: BatchMethod
     tables: HessianTables
-    _known: dict[Any, Any] = field(default_factory=dict, repr=False, compare=False)
+    # Under each device, what `ready` returns; under "bytes", the memory that one refit takes
+    _known: dict[jax.Device | str, Any] = field(default_factory=dict, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_known": {}}
 
-    def capacity(self, device: Any) -> int:
-        """Side by side, as many as half of the device's memory would hold if none were ever used again."""
+    def capacity(self, device: jax.Device) -> int:
+        """Return the number of refits in one call of the batch.
+
+        Side by side, that is as many as half of the device's memory would hold if no buffer were ever reused.
+        """
         if not side_by_side(device.platform):
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(self.problem))
             return int(np.clip(CPU_BYTES // size, 1, CPU_CAPACITY))
@@ -60,24 +67,32 @@ class Batching:
                 one = jax.make_jaxpr(partial(refit, self.method))(self.problem, self.tables, warm_start, np.array(True))
             self._known["bytes"] = allocated_bytes(one)
         memory = (device.memory_stats() or {}).get("bytes_limit", UNKNOWN_MEMORY)
-        return min(1 << max((memory // 2 // self._known["bytes"]).bit_length() - 1, 0), MOST_SIDE_BY_SIDE)
+        room = memory // 2 // self._known["bytes"]
+        power_of_two = 1 << max(room.bit_length() - 1, 0)
+        return min(power_of_two, MOST_SIDE_BY_SIDE)
 
-    def ready(self, device: Any) -> tuple[Program, list[Any], Any]:
-        """The program; and on the device, the leaves of the problem repeated, and the warm start found on it."""
+    def ready(self, device: jax.Device) -> tuple[Program, list[jax.Array], tuple[HessianTables, BatchWarmStart]]:
+        """Return the compiled batch, and its arguments on the device: the repeated problem, tables and warm start.
+
+        The first call for a device compiles the batch, and refits the base problem to get the warm start.
+        """
         if device not in self._known:
             warm_start = BatchWarmStart.without_hessian(self.x, self.method.pattern)
             problems = repeated(self.problem, self.capacity(device))
             arguments = problems, np.array(1), self.tables, warm_start, np.array(False)
             batch = program(refit_batch, (self.method, side_by_side(device.platform)), self.problem, arguments, device)
             found = batch(*arguments)
-            warm_start = warm_start._replace(step=found.step) if found.refits.converged[0] else warm_start
+            if found.refits.converged[0]:
+                warm_start = warm_start._replace(step=found.step)
             leaves = [np.ascontiguousarray(leaf) for leaf in jax.tree.leaves(problems)]
             with jax.enable_x64(True):
                 self._known[device] = batch, *jax.device_put((leaves, (self.tables, warm_start)), device)
         return self._known[device]
 
-    def __call__(self, problems: Problem, count: int, warm: bool, with_se: bool, device: Any) -> BatchResult:
+    def __call__(self, problems: Problem, count: int, warm: bool, with_se: bool, device: jax.Device) -> BatchResult:
+        """Return the refits of the first `count` of the stacked problems."""
         batch, placed, (tables, warm_start) = self.ready(device)
+        # A leaf that only repeats the base problem's is on the device already.
         leaves = [
             there if leaf.strides[0] == 0 and leaf.ctypes.data == own.ctypes.data else np.ascontiguousarray(leaf)
             for leaf, own, there in zip(jax.tree.leaves(problems), jax.tree.leaves(self.problem), placed, strict=True)
@@ -85,12 +100,13 @@ class Batching:
         return batch(leaves, np.array(count), tables, warm_start._replace(enabled=np.array(warm)), np.array(with_se))
 
 
-def plan_batching(
-    problem: Problem, base: Optimum, components: int, device: Any, target: str, count: int
-) -> Batching | None:
-    """None if the refits are better made one by one. `problem` is the base fit's, or that with more components.
+def plan_batch(
+    problem: Problem, base: Optimum, components: int, device: jax.Device, target: str, count: int
+) -> BatchPlan | None:
+    """Return the plan of a batch, or None if the refits are better made one by one.
 
     Args:
+        problem: The base fit's problem, or that with more components.
         device: Where to look at the problem.
         target: The kind of device that will run the refits.
         count: How many there will be, as far as is known.
@@ -101,22 +117,29 @@ def plan_batching(
     if base.laplace is not None:
         plan = base.laplace.marginal.inner.structure.plan
         method = BatchMethod(ArrowheadPattern(len(outcome.hessian)), components, False)
-        can = not base.strong_zeros and len(plan.diagonal) * len(outcome.jacobian) <= LARGE_REPORT
+        possible = not base.strong_zeros and len(plan.diagonal) * len(outcome.jacobian) <= LARGE_REPORT
         pays = side_by_side(target) or (count >= MANY_REFITS and len(plan.weights) * method.pattern.size <= SMALL_PLAN)
-        return Batching(problem, outcome.x, method, plan) if can and pays else None
-    if not side_by_side(target) and sum(leaf.size for leaf in jax.tree.leaves(problem.recordings)) > LARGE_RECORDING:
+        return BatchPlan(problem, outcome.x, method, plan) if possible and pays else None
+    if not side_by_side(target) and _count_numbers(problem.recordings) > LARGE_RECORDING:
         return None
     pattern = pattern_by_row(space.layout, problem.rows)
-    spanning = np.any(np.abs(outcome.jacobian[:, pattern.local]) > 0, axis=2).sum(axis=1) > 1
-    if spanning.any() or pattern.local.shape[1] > WIDEST_BLOCK:
+    # The batch's delta method needs each reported value to depend on one block at most.
+    spans_blocks = np.any(np.abs(outcome.jacobian[:, pattern.local]) > 0, axis=2).sum(axis=1) > 1
+    if spans_blocks.any() or pattern.local.shape[1] > WIDEST_BLOCK:
         pattern = ArrowheadPattern(pattern.size)
-    found = None
-    if not base.strong_zeros and pattern.size * sum(leaf.size for leaf in jax.tree.leaves(problem.data)) < LARGE_REACH:
-        nudge = 1e-3 * np.minimum(base.verdict.scale, np.maximum(np.abs(outcome.x), 1)) * probe(pattern.size)
-        found = find_elements(
-            problem, outcome.x + np.where(outcome.x + nudge > space.upper, -nudge, nudge), pattern, device
-        )
-    pattern, elements = found or (pattern if pattern.matches(outcome.hessian) else ArrowheadPattern(pattern.size), None)
+    found, elements = None, None
+    if not base.strong_zeros and pattern.size * _count_numbers(problem.data) < LARGE_REACH:
+        nudge = NUDGE * np.minimum(base.verdict.scale, np.maximum(np.abs(outcome.x), 1)) * probe(pattern.size)
+        nearby = outcome.x + np.where(outcome.x + nudge > space.upper, -nudge, nudge)
+        found = find_elements(problem, nearby, pattern, device)
+    if found:
+        pattern, elements = found
+    elif not pattern.matches(outcome.hessian):
+        pattern = ArrowheadPattern(pattern.size)
     if not side_by_side(target) and len(pattern.shared) > LARGE_CORNER:
         return None
-    return Batching(problem, outcome.x, BatchMethod(pattern, components, base.strong_zeros), elements)
+    return BatchPlan(problem, outcome.x, BatchMethod(pattern, components, base.strong_zeros), elements)
+
+
+def _count_numbers(tree: object) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))

@@ -20,7 +20,7 @@ from runrecon.sampling.posterior import Posterior
 from runrecon.stock.goal import as_goal
 from runrecon.tables.folders import Output, save
 from runrecon.tables.sources import Sources, collecting, sources_of
-from runrecon.tables.tabled import png
+from runrecon.tables.table_result import png
 from runrecon.tables.writing import Files
 
 Reportable = Fit | sensitivity.Sensitivity | Comparison | Posterior | str | os.PathLike[str]
@@ -62,6 +62,7 @@ def report(
 
 
 def report_files(result: Reportable, goal: Sequence[float] | None = None) -> Files:
+    """Return the content of each of the report's files, by name."""
     page = _page(result, goal)
     images = {name: png(figure) for name, figure in page.figures.items()}
     files: dict[str, str | bytes] = {f"report-{name}.png": image for name, image in images.items()}
@@ -85,7 +86,7 @@ def _page(result: Reportable, goal: Sequence[float] | None) -> Page:
 
 
 def _saved(folder: Path) -> Fit | sensitivity.Sensitivity:
-    """The later of the two, if the folder holds both a fit and an analysis."""
+    """Return the result saved in a folder: the later one, if it holds both a fit and an analysis."""
     records = [path for path in (folder / "fit.json", folder / "sensitivity.json") if path.is_file()]
     if not records:
         raise InputError(
