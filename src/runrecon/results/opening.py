@@ -1,0 +1,3 @@
+"""Shim: this module is `runrecon.results.build`."""
+
+from runrecon.results.build import *  # noqa: F403
