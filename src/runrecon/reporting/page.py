@@ -103,7 +103,8 @@ def _table(table: pd.DataFrame | None) -> dict[str, Any] | None:
 def _heading(name: str, names: list[str]) -> str:
     """Return a column's heading. After "run", that of "run_se" is just "SE"."""
     name = re.sub(r".+[ _](change|change_percent)$", r"\1", name)
-    if (part := re.fullmatch("(.+)_(se|lower|upper)", name)) and part[1] in names:
+    part = re.fullmatch("(.+)_(se|lower|upper)", name)
+    if part and part[1] in names:
         name = part[2]
     if name.startswith("log_") and name != "log_rmse":
         return name

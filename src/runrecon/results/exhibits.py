@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from runrecon.errors import InputError
 from runrecon.model.assembly import Assembly
-from runrecon.model.loading import blaming
+from runrecon.model.loading import errors_located_in
 from runrecon.model.parameters import Space
 from runrecon.model.values import Axes, Values, shape_of, size_of
 from runrecon.optimize.objective import Vector
@@ -86,7 +86,7 @@ def exhibits_of(assembly: Assembly, x: Vector, draws: Float[np.ndarray, "draw fi
     """Return the template's exhibits for these estimates and these draws of the parameters that are not random."""
     problem, space = assembly.problem, assembly.problem.space
     outer = tuple(block for block in space.layout if block[0] not in space.random)
-    with blaming(assembly.inputs.model.path):
+    with errors_located_in(assembly.inputs.model.path):
         found = problem.template.exhibits(  # type: ignore[attr-defined]
             _values(space.layout, space.tied(x)), _values(outer, draws), problem.data, problem.controls
         )

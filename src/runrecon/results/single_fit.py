@@ -16,7 +16,7 @@ from runrecon.fitting.result import Optimum
 from runrecon.fitting.tabulation import tabulate
 from runrecon.fitting.term_checks import parameters_by_term, refuse_invalid_start, refuse_outside_support
 from runrecon.model.assembly import Assembly
-from runrecon.model.loading import ModelSource, blaming
+from runrecon.model.loading import ModelSource, errors_located_in
 from runrecon.model.settings import SettingsSource
 from runrecon.optimize.objective import Vector
 from runrecon.results.adjustments import as_admb_prints, with_tied_rows, without_dev_penalty
@@ -62,7 +62,7 @@ def fit(
 def fit_assembly(assembly: Assembly, device: jax.Device) -> tuple[Fit, Optimum]:
     """Return the fit of an assembled model, and the optimum that it describes."""
     problem, model, table = assembly.problem, assembly.inputs.model, assembly.inputs.table
-    with blaming(model.path), jax.enable_x64(True), single_threaded_blas():
+    with errors_located_in(model.path), jax.enable_x64(True), single_threaded_blas():
         found = fit_from_start(problem, device, assembly.cross_check, restart_of(problem))
         trace = traced(problem)
         check_indices(trace, problem, found.outcome.x, device)

@@ -15,7 +15,7 @@ from runrecon.compiling.devices import find_devices
 from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, listing
 from runrecon.fitting.term_checks import parameters_with_density
-from runrecon.model.loading import ModelSource, blaming
+from runrecon.model.loading import ModelSource, errors_located_in
 from runrecon.model.problem import flat_objective, flat_report
 from runrecon.model.settings import SettingsSource
 from runrecon.results.build import DataSource, open_model
@@ -116,7 +116,7 @@ def sample(
         return flat_objective(problem, x), jnp.concatenate([flat_report(problem, x), x])
 
     starts = np.random.default_rng(sampler.seed).normal(size=(sampler.chains, sampled.sum()))
-    with blaming(assembly.inputs.model.path), traced(problem).current():
+    with errors_located_in(assembly.inputs.model.path), traced(problem).current():
         evaluate = jax.jit(potential)
         starts = np.array([z if np.isfinite(evaluate(z)) else 0 * z for z in starts])
         (objective, values), divergent = run_chains(potential, starts, keep, sampler)

@@ -39,7 +39,7 @@ class Job:
     with_se: bool
     stamped: bool  # Its chunks are kept, so they must say which scenarios they hold.
     blank: Refit  # The result of a refit that has none
-    model: str  # The `portable` fingerprint of the base, when the job was matches
+    model: str  # The `portable` fingerprint of the base, when the job was made
 
     def capacity(self, device: jax.Device) -> int:
         return self.batch_plan.capacity(device) if self.batch_plan else 1

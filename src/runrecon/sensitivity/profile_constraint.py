@@ -16,7 +16,7 @@ from runrecon.compiling.devices import single_threaded_blas
 from runrecon.errors import InputError
 from runrecon.fitting.batch import Refit
 from runrecon.fitting.random_effects import refit_profile
-from runrecon.model.loading import blaming
+from runrecon.model.loading import errors_located_in
 from runrecon.model.priors import prior_names
 from runrecon.model.problem import Problem, changed
 from runrecon.model.template import Template
@@ -106,7 +106,7 @@ class ProfileConstraint:
         return [(Refit(*(part[i] for part in results)), refits.reasons.get(i, "")) for i in refits.numbers]
 
     def _refit_with_effects(self, penalized: Problem) -> tuple[Refit, str]:
-        with blaming(self.study.assembly.inputs.model.path), single_threaded_blas():
+        with errors_located_in(self.study.assembly.inputs.model.path), single_threaded_blas():
             held = refit_profile(self.study.base, penalized)
         values = np.where(bool(held.reasons), np.nan, held.values)
         reason = " ".join(held.reasons)

@@ -21,7 +21,7 @@ from runrecon.fitting.result import Optimum
 from runrecon.fitting.tabulation import row_name
 from runrecon.jaxtools.digests import digest
 from runrecon.model.assembly import Assembly
-from runrecon.model.loading import blaming
+from runrecon.model.loading import errors_located_in
 from runrecon.model.problem import Problem
 from runrecon.optimize.search import WarmStart
 from runrecon.results.fit import Fit
@@ -108,7 +108,7 @@ class Study:
     def batching(self, problem: Problem, extra_components: int = 0, count: int = 0) -> BatchPlan | None:
         """Return the plan of a batch for `count` refits of this problem, or None if they are better made one by one."""
         components, device = len(self.fit.components) + extra_components, find_devices(self.fit.device)[0]
-        with blaming(self.assembly.inputs.model.path), single_threaded_blas():
+        with errors_located_in(self.assembly.inputs.model.path), single_threaded_blas():
             refuse_change(self.assembly.problem, self._model)
             return plan_batch(problem, self.base, components, device, self.runner.device, count)
 
@@ -128,7 +128,7 @@ class Study:
         """
         inputs = self.assembly.inputs
         plan, extra = other or self._base_batch_plan(scenarios.count)
-        with blaming(inputs.model.path):
+        with errors_located_in(inputs.model.path):
             refuse_change(self.assembly.problem, self._model)
             stamped = bool(self.runner.checkpoint)
             job = make_job(scenarios, self.base, plan, with_se, stamped, len(self.fit.components) + extra)
@@ -143,7 +143,7 @@ class Study:
         components = dict(zip(self.fit.components, results.components.T, strict=True))
         doubtful = needs_review(inputs, scenarios.base, components, results.values[:, :size], results.on_bound)
         doubtful &= ~np.isnan(results.values).all(axis=1)
-        with blaming(inputs.model.path), jax.enable_x64(True), single_threaded_blas():
+        with errors_located_in(inputs.model.path), jax.enable_x64(True), single_threaded_blas():
             for number in np.flatnonzero(doubtful).tolist():
                 problem, x = scenarios.make(number), results.values[number, :size]
                 # What the data leave open has no value in the results, so the search must find one again.

@@ -29,15 +29,15 @@ def deciding_bounds(inputs: Inputs, problem: Problem, found: Optimum, device: ja
     """Return a reason for each block of parameters whose inherited bound decides the runs."""
     space, outcome = problem.space, found.outcome
     gradient = np.where(found.verdict.on_bound, outcome.gradient * found.verdict.scale, 0.0)
-    if not (np.abs(gradient) > ACTIVE_GRADIENT).any() or not _runs_and_escapements(outcome).size:
+    if not (np.abs(gradient) > ACTIVE_GRADIENT).any() or not _sizes(outcome).size:
         return []
     inherited = {side: inherited_bounds(inputs, problem, side) for side in ("lower", "upper")}
     active = {
         "lower": inherited["lower"] & (gradient > ACTIVE_GRADIENT),
         "upper": inherited["upper"] & (gradient < -ACTIVE_GRADIENT),
     }
-    any_active = active["lower"] | active["upper"]
-    if not any_active.any():
+    held = active["lower"] | active["upper"]
+    if not held.any():
         return []
 
     def refit(**fields: np.ndarray) -> Outcome:
@@ -48,7 +48,7 @@ def deciding_bounds(inputs: Inputs, problem: Problem, found: Optimum, device: ja
     def change(other: Outcome) -> float:
         """Return the largest relative change in a run or escapement."""
         with np.errstate(all="ignore"):
-            return float(np.nan_to_num(np.abs(_runs_and_escapements(other) / _runs_and_escapements(outcome) - 1)).max())
+            return float(np.nan_to_num(np.abs(_sizes(other) / _sizes(outcome) - 1)).max())
 
     blocks = space.blocks
     lifted = refit(
@@ -60,25 +60,22 @@ def deciding_bounds(inputs: Inputs, problem: Problem, found: Optimum, device: ja
     groups = [
         (side, where & (blocks == name)) for side, where in active.items() for name in dict.fromkeys(blocks[where])
     ]
-    ran_away = bool(np.any((outcome.x - lifted.x)[any_active] > RUNAWAY))
-    if change(lifted) > MATERIAL_CHANGE or _run_jacobian(outcome)[:, any_active[~space.is_random]].any():
+    ran_away = bool(np.any((outcome.x - lifted.x)[held] > RUNAWAY))
+    if change(lifted) > MATERIAL_CHANGE or _run_jacobian(outcome)[:, held[~space.is_random]].any():
         whose = "that the model was published with" if is_published(origin_of(inputs.model)) else "that the model sets"
         reasons = [_bound_reason(side, where, problem, outcome, lifted, whose) for side, where in groups]
         return [*reasons[:-1], f"{reasons[-1]} Lifting the bounds moves a run or escapement by {change(lifted):.1%}."]
     if lifted.value > outcome.value - SIGNIFICANT_FALL and not ran_away:
         return []
     # A variance has gone to zero. That does no harm if its observations have no say in the runs.
-    apart = refit(
-        start=np.where(any_active, space.start, outcome.x), phase=np.where(any_active, 0, np.minimum(space.phase, 1))
-    )
-    return (
-        [_zero_variance_reason(np.array(space.names)[any_active], blocks[any_active][0])]
-        if change(apart) > MATERIAL_CHANGE
-        else []
-    )
+    apart = refit(start=np.where(held, space.start, outcome.x), phase=np.where(held, 0, np.minimum(space.phase, 1)))
+    if change(apart) > MATERIAL_CHANGE:
+        return [_zero_variance_reason(np.array(space.names)[held], blocks[held][0])]
+    return []
 
 
-def _runs_and_escapements(outcome: Outcome) -> Float[np.ndarray, " size"]:
+def _sizes(outcome: Outcome) -> Float[np.ndarray, " size"]:
+    """Return every year's run and escapement."""
     return reported_vector(item for item in outcome.reported if item.name in SIZES)
 
 

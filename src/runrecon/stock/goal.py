@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from runrecon.model.settings import is_number
 from runrecon.tables.layout import number
 
 
-def as_goal(given: object) -> list[float]:
+def as_goal(given: Any) -> list[float]:
     """Return the ends of a goal, checked. An empty list is no goal."""
     ends = list(given) if isinstance(given, list | tuple) else [given]
     if len(ends) > 2 or not all(is_number(end) and 0 < end < math.inf for end in ends) or ends != sorted(set(ends)):

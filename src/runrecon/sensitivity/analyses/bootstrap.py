@@ -11,7 +11,7 @@ from runrecon.errors import listing, whole_number
 from runrecon.fitting.batch import Refit
 from runrecon.fitting.result import interval
 from runrecon.laplace.simulation import plan_simulation
-from runrecon.model.loading import ModelSource, blaming
+from runrecon.model.loading import ModelSource, errors_located_in
 from runrecon.model.settings import SettingsSource
 from runrecon.results.build import DataSource, open_model
 from runrecon.sensitivity.bootstrap_scenarios import (
@@ -61,7 +61,7 @@ def bootstrap(
     if not study.fit.converged:
         return study.abandoned()
     if study.base.laplace is not None:
-        with blaming(assembly.inputs.model.path):
+        with errors_located_in(assembly.inputs.model.path):
             scenarios = SimulatedEffects(assembly.problem, n, seed, True, plan_simulation(study.base.laplace), seed)
             refits, truths = study.refit(scenarios, with_se=True), scenarios.truths()
         study.notices += scenarios.effects.notices

@@ -18,7 +18,7 @@ from runrecon.fitting.batch import Refit
 from runrecon.fitting.optimum import fit_from_start
 from runrecon.fitting.result import Optimum
 from runrecon.model.assembly import Assembly, assemble
-from runrecon.model.loading import ModelSource, blaming
+from runrecon.model.loading import ModelSource, errors_located_in
 from runrecon.model.problem import Problem
 from runrecon.model.settings import SettingsSource
 from runrecon.results.build import DataSource, open_model
@@ -82,7 +82,7 @@ def _fit_peels(study: Study, peels: list[Problem]) -> Refits:
     results, reasons = [], {}
     report(0, len(peels))
     for number, problem in enumerate(peels):
-        with blaming(assembly.inputs.model.path), jax.enable_x64(True), single_threaded_blas():
+        with errors_located_in(assembly.inputs.model.path), jax.enable_x64(True), single_threaded_blas():
             found = fit_from_start(problem, device, assembly.cross_check)
             check_indices(traced(problem), problem, found.outcome.x, device)
             found = review_fit(assembly.inputs, problem, found, device)
