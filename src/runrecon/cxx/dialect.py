@@ -29,8 +29,10 @@ class Wording:
     Attributes:
         library: The name of its library.
         function, main_file, file_scope: What its users call a function, the file, and the text outside any function.
-        static_remedy, derivative_remedy, constructor_remedy: What to do about a static variable, about derivatives
-            where only a plain number may stand, and about a constructor that has no rule.
+        static_remedy: What to do about a static variable.
+        derivative_remedy: What to do about derivatives where only a plain number may stand.
+        constructor_remedy: What to do about a constructor that has no rule.
+        text_array_remedy: What to do about a cast of text to an array.
     """
 
     library: str
@@ -40,6 +42,7 @@ class Wording:
     static_remedy: str = "Pass it as an argument"
     derivative_remedy: str = "Use a type that carries them"
     constructor_remedy: str = "Give its size"
+    text_array_remedy: str = "Assign each element"
 
 
 @dataclass(frozen=True)

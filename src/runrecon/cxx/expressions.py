@@ -113,7 +113,7 @@ def _cast(emitter: Emitter, code: Code, declared: syntax.Type) -> Code:
     if wanted == UNKNOWN:
         raise Untranslatable(_POINTER)
     if wanted.rank and code.type == STRING:
-        raise Untranslatable("it makes an array from text. Declare the array with its bounds, and use fill")
+        raise Untranslatable(f"it makes an array from text. {emitter.dialect.wording.text_array_remedy}")
     if declared.reference:
         return code
     emitter.check_derivatives_kept(code, wanted)

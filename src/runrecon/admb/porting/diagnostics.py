@@ -50,7 +50,7 @@ _WARNINGS = {
         "ADMB's gradient is wrong at {lines}, where /= divides an array by one of its own elements. "
         f"{_RIGHT_HERE} To mend ADMB's, copy the element to a dvariable first."
     ),
-    "blank": (
+    "uninitialized": (
         "ADMB's value or gradient can be wrong because a variable that is declared at {lines} is used without being "
         "set. Here it starts at zero, so the estimates may differ from ADMB's. Set it to zero where it is declared."
     ),
@@ -80,7 +80,7 @@ _WARNINGS = {
         "port` gives the reasons."
     ),
 }
-_OF_GRADIENT = {"fabs", "divisor", "blank"}  # These matter only in the procedure.
+_OF_GRADIENT = {"fabs", "divisor", "uninitialized"}  # These matter only in the procedure.
 _MOST_LINES_SHOWN = 12
 _READS_FILE_LATE = "it reads a file after the fit has begun. Read it in the DATA_SECTION"
 
@@ -204,7 +204,7 @@ class Diagnosis:
             for step in steps:
                 keys = set(step.warnings) if step.warnings and self.affects_fit(step) else set()
                 if step.uninitialized & unset:
-                    keys.add("blank")
+                    keys.add("uninitialized")
                 if routine not in self._evaluating:
                     keys -= _OF_GRADIENT
                     if step.omission == RUNS_PROGRAM:

@@ -20,6 +20,7 @@ ADMB = Dialect[Emitter](
         static_remedy="Declare it in the PARAMETER_SECTION",
         derivative_remedy="Use a dvariable, or put value() around it",
         constructor_remedy="Give the first and last of each index",
+        text_array_remedy="Declare the array with its bounds, and use fill",
     ),
     types=TYPES,
     operators=OPERATORS,
