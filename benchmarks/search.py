@@ -14,7 +14,7 @@ import jax
 
 from runrecon.compiling.devices import find_devices, single_threaded_blas
 from runrecon.fitting.optimum import find_optimum, fit_from_start
-from runrecon.results.opening import open_model
+from runrecon.results.build import open_model
 from runrecon.tables.layout import aligned
 
 MODELS = ["kuskokwim-2023", "kuskokwim-2014", "nushagak", "river", "spawner-recruit"]

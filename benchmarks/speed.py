@@ -29,8 +29,8 @@ from tmb_peer import Peer, running_tmb
 import runrecon as rr
 from runrecon import sensitivity
 from runrecon.compiling.devices import cores, find_devices
-from runrecon.results.fitting import fit_assembly
-from runrecon.results.opening import open_model
+from runrecon.results.build import open_model
+from runrecon.results.single_fit import fit_assembly
 from runrecon.sensitivity.study import Study
 from runrecon.tables.layout import aligned
 

@@ -1,4 +1,4 @@
-"""The run reconstruction of any river. The settings say what each column is: see docs/river.md."""
+"""The run reconstruction of any river. The settings say what each column is: see docs/models/river.md."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,4 +1,4 @@
-"""A state-space Ricker model with AR(1) recruitment: see docs/spawner-recruit.md.
+"""A state-space Ricker model with AR(1) recruitment: see docs/models/spawner-recruit.md.
 
 log R[y] = log_alpha + log S[y] - beta S[y] + e[y],  e[y] = phi e[y - 1] + Normal(0, sigma)
 

@@ -39,7 +39,7 @@ def contents(folder):
 
 @pytest.fixture(autouse=True)
 def no_images(monkeypatch):
-    monkeypatch.setattr("runrecon.reporting.publishing.png", lambda figure: b"png")
+    monkeypatch.setattr("runrecon.reporting.report.png", lambda figure: b"png")
 
 
 @folders("fit.json")

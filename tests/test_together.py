@@ -98,7 +98,7 @@ def case(request, make_case):
 @pytest.fixture
 def saved(tmp_path, monkeypatch):
     """Saves a result, checks that it opens whole, and reports it from its folder."""
-    monkeypatch.setattr("runrecon.reporting.publishing.png", lambda figure: b"png")
+    monkeypatch.setattr("runrecon.reporting.report.png", lambda figure: b"png")
 
     def check(result, report=True):
         result.save(tmp_path)
@@ -354,7 +354,7 @@ def test_grid(case, saved):
     indirect=True,
 )
 def test_refits_with_random_effects_in_one_compiled_loop(case, monkeypatch):
-    monkeypatch.setattr("runrecon.sensitivity.batching.MANY_REFITS", 1)
+    monkeypatch.setattr("runrecon.sensitivity.batch_plan.MANY_REFITS", 1)
     monkeypatch.setattr("runrecon.sensitivity.job.find_optimum", lambda *_: pytest.fail("A refit left the batch."))
     result = sensitivity.grid(*case.arguments, controls={"sd_z": [case.exact.sd_z if case.ported else 0.5]}, se=True)
     exact = case.exact if case.ported else replace(case.exact, sd_z=0.5)

@@ -20,7 +20,7 @@ from runrecon.compiling.programs import program
 from runrecon.lru import LruCache
 from runrecon.model import closure_digest
 from runrecon.model.problem import flat_objective
-from runrecon.sensitivity.simulation import Simulated
+from runrecon.sensitivity.bootstrap_scenarios import SimulatedData
 
 START = """
 import os, jax, jax.numpy as jnp, numpy as np, runrecon as rr
@@ -184,7 +184,7 @@ MEAN = rr.Template(
 def test_simulated_data_follow_a_change(monkeypatch):
     for shift in 1.0, 2.0:
         monkeypatch.setitem(globals(), "SHIFT", shift)
-        drawn, _ = Simulated(rr.build(MEAN, TABLE), 1, None, True, np.zeros(1), 0).stacked(range(1), 1)
+        drawn, _ = SimulatedData(rr.build(MEAN, TABLE), 1, None, True, np.zeros(1), 0).stacked(range(1), 1)
         assert drawn.data["y"].values == pytest.approx(shift, abs=0.01)
 
 

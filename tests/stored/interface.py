@@ -14,7 +14,10 @@ import typer
 
 from runrecon.cli.app import app
 
-PACKAGES = ["runrecon", *(f"runrecon.{name}" for name in ("admb", "admb.library", "assessment", "counts", "sensitivity"))]
+PACKAGES = [
+    "runrecon",
+    *(f"runrecon.{name}" for name in ("admb", "admb.library", "assessment", "counts", "sensitivity")),
+]
 PLAIN = (bool, int, float, str, type(None))
 
 

@@ -91,7 +91,7 @@ def how_to_state(template: object) -> str:
     advice = (
         " A ported objective is a plain sum. In the file that `port` writes, hold the data as `m.y = "
         "rr.Observations(...)`, and call `m.add(y=rr.lognormal(m.y, meanlog, sdlog))` in place of their share of it. "
-        "See Stating distributions in docs/porting.md."
+        "See Stating distributions in docs/tutorials/porting.md."
     )
     return "" if layout_of(template).strict else advice
 

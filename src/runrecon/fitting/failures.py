@@ -14,7 +14,7 @@ import numpy as np
 from runrecon.errors import InputError
 from runrecon.fitting.result import Optimum
 from runrecon.model.problem import Problem, changed
-from runrecon.model.recording.marking import failures_at
+from runrecon.model.recording.decorator import failures_at
 from runrecon.optimize.objective import Objective, Vector
 from runrecon.optimize.search import Search
 

@@ -61,7 +61,7 @@ def look_at(problem: Problem, x: Vector, device: jax.Device) -> Optimum:
 def _search_runner(problem: Problem, device: jax.Device, near: Vector | None) -> Callable[[Search], FinishedSearch]:
     """Return a function that runs a search on the problem's objective, or on its Laplace approximation."""
     if problem.space.random:
-        from runrecon.fitting.random_effects import search_marginal  # It imports scipy.sparse.
+        from runrecon.fitting.random_effects import search_marginal  # It imports all of the Laplace code.
 
         return partial(search_marginal, problem, device, near)
     objective = CompiledObjective(problem, device)

@@ -14,6 +14,4 @@ reproduces one more exact product. All of this must run inside XLA, which is why
 - `linear_predictors`: the Hessian of crossed effects as J' F J.
 - `ordering`: the symbolic factorization: elimination order, fill and tiles.
 - `sparse_ldl`: the numeric factorization, solves, and the selected inverse.
-
-Only `products` and `arrowhead` do without `scipy.sparse`, which a fit without random effects never imports.
 """

@@ -15,8 +15,7 @@ from runrecon.model.settings import Settings
 from runrecon.model.values import Label
 from runrecon.tables.columns import Columns, Header
 from runrecon.tables.reading import TableSource
-from runrecon.tables.undeclared import survey
-from runrecon.tables.validation import examine
+from runrecon.tables.validation import examine, read_undeclared
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ def drafted(model: Model, data: TableSource) -> Mapping[str, Any]:
     """Return the template's first guess at a [columns] section for these data."""
     if model.template.draft is None:
         raise InputError(f"{model.name} drafts no settings from data. To start a folder, give the folder's name.")
-    cells = survey(data)
+    cells = read_undeclared(data)
     with _errors_about_inputs(model):
         return model.template.draft(cells)
 

@@ -13,12 +13,12 @@ from runrecon.compiling.tracing import traced
 from runrecon.errors import InputError, listing, refuse
 from runrecon.fitting.term_checks import parameters_by_term, refuse_outside_support
 from runrecon.model.assembly import Assembly
-from runrecon.model.loading import ModelSource, blaming
+from runrecon.model.loading import ModelSource, errors_located_in
 from runrecon.model.observations import find_observations
 from runrecon.model.settings import SettingsSource
 from runrecon.model.values import Label
-from runrecon.results.opening import DataSource, StartSource, open_model
-from runrecon.stock.review import foreseen
+from runrecon.results.build import DataSource, StartSource, open_model
+from runrecon.stock.review import review_before_fit
 from runrecon.tables.layout import frame_text, spans, wrapped
 from runrecon.tables.sources import noting_sources
 from runrecon.tables.table_result import TableResult
@@ -81,8 +81,8 @@ def check(
     lines.append(["Parameters", counts])
     device = find_devices("cpu")[0]
     notices = [*assembly.notices, *_check_against_objective(assembly, device)]
-    with blaming(inputs.model.path), jax.enable_x64(True):
-        measuring, warnings = foreseen(inputs, assembly.problem, device)
+    with errors_located_in(inputs.model.path), jax.enable_x64(True):
+        measuring, warnings = review_before_fit(inputs, assembly.problem, device)
     if table.declared:  # The roles are the user's, so this is a fault in the settings.
         refuse(f"{table.source} with {inputs.settings.source}", warnings)
     if measuring:
@@ -102,11 +102,11 @@ def _check_against_objective(assembly: Assembly, device: jax.Device) -> list[str
     """Refuse data that the objective's terms cannot take. Return a notice if the objective cannot be run yet."""
     problem, model = assembly.problem, assembly.inputs.model
     try:
-        with blaming(model.path):
+        with errors_located_in(model.path):
             traced(problem)
     except InputError as error:
         return [f"The data were not checked against the objective, which cannot be run yet. {error}"]
-    with blaming(model.path), jax.enable_x64(True):
+    with errors_located_in(model.path), jax.enable_x64(True):
         parameters_by_term(problem, device)
         refuse_outside_support(problem, assembly.inputs.table.source or model.name, device)
     return []

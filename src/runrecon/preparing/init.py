@@ -14,13 +14,13 @@ from runrecon.errors import InputError
 from runrecon.model.assembly import Assembly
 from runrecon.model.controls import resolve_controls
 from runrecon.model.inputs import drafted
-from runrecon.model.loading import Model, ModelSource, blaming, load_model
+from runrecon.model.loading import Model, ModelSource, errors_located_in, load_model
 from runrecon.model.observations import Table
 from runrecon.model.parameters import FIELDS
 from runrecon.model.priors import EXAMPLE
 from runrecon.model.settings import FORMAT, Settings
 from runrecon.model.weights import observed_rows
-from runrecon.results.opening import open_model
+from runrecon.results.build import open_model
 from runrecon.tables.files import decode, read_bytes
 from runrecon.tables.reading import split_path
 from runrecon.tables.validation import read_undeclared
@@ -117,7 +117,7 @@ def _common_sections(
         yield from (_toml_line(name, entry) for name, entry in table.declared.items())
 
     yield "\n[controls]\n# The model's constants. One number sets every element of a control."
-    with blaming(model.path):
+    with errors_located_in(model.path):
         controls = template.controls(table)
     for name, value in resolve_controls(controls, Settings(""), from_file)[1].items():
         alike = set(value.values()) if isinstance(value, dict) else set()

@@ -77,6 +77,3 @@ def review_before_fit(inputs: Inputs, problem: Problem, device: jax.Device) -> t
 def _estimate_projects(inputs: Inputs, terms: Mapping[str, Any]) -> list[str]:
     blocks = [getattr(terms.get(name), "observed", None) for name in _estimate_components(inputs)]
     return [project for block in blocks if block is not None for project in block.projects]
-
-
-foreseen = review_before_fit  # Shim

@@ -11,9 +11,9 @@ from runrecon.compiling.devices import find_devices
 from runrecon.errors import InputError, suggestion
 from runrecon.model.loading import read_script, run_script
 from runrecon.optimize.tolerances import PUBLISHED_GRADIENT
+from runrecon.results.build import open_model
 from runrecon.results.fit import Fit
-from runrecon.results.fitting import fit, fit_assembly
-from runrecon.results.opening import open_model
+from runrecon.results.single_fit import fit, fit_assembly
 from runrecon.tables.folders import Output, save
 from runrecon.tables.layout import aligned, number, wrapped
 from runrecon.tables.reading import TableSource

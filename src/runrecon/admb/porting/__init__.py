@@ -18,5 +18,3 @@ that it writes runs on `runrecon.admb.library`.
 - `output_statements`: statements that only print, or steer ADMB itself.
 - `signatures`, `prototypes`: the functions that are translated; and all that ADMB declares, for overload resolution.
 """
-
-from runrecon.cxx import limits as limits

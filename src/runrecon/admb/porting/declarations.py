@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from runrecon.admb.naming import attribute
+from runrecon.admb.identifiers import attribute
 from runrecon.admb.porting.sections import InitialValue
 from runrecon.admb.porting.types import ESTIMATED, REPORTED, type_of_keyword
 from runrecon.cxx import syntax

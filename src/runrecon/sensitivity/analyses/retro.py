@@ -53,7 +53,7 @@ def retro(
     if not layout_of(assembly.problem.template).strict:
         raise InputError(
             "A peel shortens a table, and a ported model reads none. Use its own retrospective option, or vary the "
-            "number that sets its last year with `sensitivity grid --control`; see docs/porting.md."
+            "number that sets its last year with `sensitivity grid --control`; see docs/tutorials/porting.md."
         )
     if not assembly.problem.template.columns and rows:
         raise InputError("A peel shortens a table, and this template reads none. Give it `columns`.")

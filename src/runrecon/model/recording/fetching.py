@@ -1,3 +1,0 @@
-"""Moved to `gather`."""
-
-from runrecon.model.recording.gather import pattern as pattern

@@ -1,3 +1,0 @@
-"""Shim: this module is `runrecon.results.build`."""
-
-from runrecon.results.build import *  # noqa: F403
