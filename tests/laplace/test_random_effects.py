@@ -352,6 +352,29 @@ def test_counts_about_a_walk_with_flat_effects():
     assert np.sum(x[:, 1:61].std(axis=0) < 1e-12) == 1 and "offset[b]" in simulator.notices[0]
 
 
+def test_a_prior_on_one_block_does_not_stop_the_drawing_of_another():
+    def objective(p, data, c):
+        return {"y": rr.normal(data, p.mean + p.u + p.v, 1.0), "u": 0.5 * jnp.sum((p.u / 2) ** 2)}
+
+    groups = range(4)
+    template = rr.Template(
+        prepare=lambda table, c: rr.Observations(np.array([1.0, 3, 2, 4]), groups, "y"),
+        parameters=lambda data, c: {
+            "mean": rr.Parameter(start=0),
+            "u": rr.Parameter(groups, start=0, random=True),
+            "v": rr.Parameter(groups, start=0, random=True),
+        },
+        objective=objective,
+    )
+    prior = {"distribution": "student_t", "df": 8, "mean": 0, "scale": 1}
+    assembly, optimum = rr.fit(template, None, {"parameters": {"v": {"prior": prior}}})._origin
+    simulator = plan_simulation(optimum.laplace)
+    x, _ = simulator.draw(assembly.problem, 1, range(500), jax.devices("cpu")[0])
+    assert not simulator.warnings
+    assert x[:, 1:5].std() == pytest.approx(2, rel=0.05)
+    assert x[:, 5:].std() == pytest.approx(np.sqrt(8 / 6), rel=0.05)
+
+
 @pytest.mark.parametrize(
     ("settings", "words"),
     [

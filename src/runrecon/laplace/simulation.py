@@ -26,6 +26,7 @@ from runrecon.laplace.kernels import SparsePlan
 from runrecon.laplace.marginal import LaplaceFit
 from runrecon.model.likelihood import ParameterTerm, Term
 from runrecon.model.parameters import Space
+from runrecon.model.priors import prior_names
 from runrecon.model.problem import Problem, changed, total
 from runrecon.model.template import Template
 from runrecon.model.values import Values
@@ -145,7 +146,8 @@ def _as_normal_density(fit: LaplaceFit, names: tuple[str, ...]) -> _NormalDensit
     """Return the normal density that these components add up to, or None if they do not."""
     marginal, mode = fit.marginal, fit.point.mode
     problem = marginal.caller.problem
-    space = replace(problem.space, start=merged(problem.space, mode.theta, mode.u))
+    priors = tuple(prior for name, prior in prior_names(problem.space.priors).items() if name in names)
+    space = replace(problem.space, start=merged(problem.space, mode.theta, mode.u), priors=priors)
     problem = replace(problem, template=_with_only(problem.template, names), space=space)
     caller = KernelCaller(problem, marginal.caller.device)
     inner = InnerSearch(caller, mode.theta, mode.u)
