@@ -106,7 +106,7 @@ def quote(text: str) -> str:
     return f'"{escaped}"'
 
 
-class Input(Enum):
+class InputKind(Enum):
     """What a step may read, apart from variables."""
 
     FILE = auto()
@@ -154,7 +154,7 @@ class Step:
     assigns: set[Variable] = field(default_factory=set)
     accumulates: set[Variable] = field(default_factory=set)
     calls: set["Routine"] = field(default_factory=set)
-    inputs: set[Input] = field(default_factory=set)
+    inputs: set[InputKind] = field(default_factory=set)
     warnings: set[str] = field(default_factory=set)
     uninitialized: set[Variable] = field(default_factory=set)
     omission: str = ""

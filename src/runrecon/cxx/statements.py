@@ -8,7 +8,7 @@ from typing import NamedTuple
 from runrecon.cxx import declarations, limits, side_effects, syntax
 from runrecon.cxx.emitter import Emitter
 from runrecon.cxx.expressions import emit_for_effect
-from runrecon.cxx.ir import ESSENTIAL, NOT, SUM, Code, Input, Step, Untranslatable, Variable, comma_separated, quote
+from runrecon.cxx.ir import ESSENTIAL, NOT, SUM, Code, InputKind, Step, Untranslatable, Variable, comma_separated, quote
 from runrecon.cxx.operators import offset
 from runrecon.cxx.syntax import Expression, Statement
 from runrecon.cxx.value_types import DOUBLE, INT, VOID
@@ -182,8 +182,8 @@ class StatementEmitter:
         step.known = test.known
         step.lines.append(f"if {test.text}:")
         is_switch = all(item.shared for item in step.reads) or any(part.value == "==" for part in node.test.walk())
-        varies_in_fit = test.type.differentiable or Input.OPTIMIZER_STATE in step.inputs
-        step.by_data = (bool(step.reads) and is_switch and not varies_in_fit) or Input.COMMAND_LINE in step.inputs
+        varies_in_fit = test.type.differentiable or InputKind.OPTIMIZER_STATE in step.inputs
+        step.by_data = (bool(step.reads) and is_switch and not varies_in_fit) or InputKind.COMMAND_LINE in step.inputs
         step.body = self._block(node.body)
         step.otherwise = self._block(node.otherwise)
 

@@ -1,14 +1,15 @@
 """Hessian-vector products, and what all of the structures that are built from them share."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
-AnyArray: TypeAlias = Any  # A NumPy array on the host, and a JAX array inside a kernel
+from runrecon.model.array_types import AnyArray
+
 Scalar: TypeAlias = Float[Array, ""]
 Product: TypeAlias = Callable[[Float[AnyArray, " column"]], Float[Array, " row"]]
 

@@ -134,13 +134,13 @@ class _Checker:
     def _while(self, equation: Equation, plans: list[CheckPlan], inputs: list[Array]) -> _Outcome:
         loop = primitives.while_layout(equation)
 
-        def test(carry: list[Array], earlier: _Violations, iteration: Int[Array, ""]) -> _LoopState:
+        def test(carry: list[Array], earlier: _Violations, iteration: Int[Array, ""]) -> _CheckedLoopState:
             (goes_on,), found = self.run(loop.test, plans[0], [*inputs[loop.test_constants], *carry])
             if self._perturbation is not None:
                 goes_on &= iteration < MOST_ITERATIONS
-            return _LoopState(jnp.asarray(goes_on), carry, _first_violations(earlier, found), iteration)
+            return _CheckedLoopState(jnp.asarray(goes_on), carry, _first_violations(earlier, found), iteration)
 
-        def step(state: _LoopState) -> _LoopState:
+        def step(state: _CheckedLoopState) -> _CheckedLoopState:
             carry, found = self.run(loop.body, plans[1], [*inputs[loop.body_constants], *state.carry])
             if state.goes_on.ndim > 0:  # Under vmap, some have finished.
                 carry = [
@@ -154,7 +154,7 @@ class _Checker:
         return end.carry, end.violations
 
 
-class _LoopState(NamedTuple):
+class _CheckedLoopState(NamedTuple):
     goes_on: Bool[Array, "*batch"]
     carry: list[Array]
     violations: _Violations

@@ -13,6 +13,7 @@ What a template is written with:
     likelihood      `Term`, the base of every distribution; terms/ has the distributions.
     quantities      `Quantity`, a reported value.
     values          Labelled axes, and `Values`, which holds parameters or controls by name.
+    array_types     `AnyArray`, the type of an array of NumPy or of JAX.
     recording/      Templates that are written with loops.
 
 From the user's files to a problem:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from runrecon.errors import InputError, refuse
 from runrecon.model.controls import Control, resolve_controls
@@ -103,7 +104,7 @@ def _plain(value: Any) -> Any:
     return np.asarray(value).item()
 
 
-def with_observations(assembly: Assembly, data: Any) -> Problem:
+def with_observations(assembly: Assembly, data: PyTree) -> Problem:
     """Return the problem with other observations in use. Its starts and bounds are derived again."""
     problem = assembly.problem
     settings = replace(assembly.inputs.settings, notices=[], faults=[])
@@ -114,7 +115,7 @@ def with_observations(assembly: Assembly, data: Any) -> Problem:
     return changed(problem, data=data, space=space, recordings=recorded)
 
 
-def declared_parameters(inputs: Inputs, data: Any, controls: Values) -> Mapping[str, Parameter]:
+def declared_parameters(inputs: Inputs, data: PyTree, controls: Values) -> Mapping[str, Parameter]:
     """Return the template's parameters, with the starts, bounds and phases that came with the data."""
     declared = _declared(inputs.model.template.parameters(data, controls), Parameter)
     return {**declared, **{name: with_fields(declared[name], fields) for name, fields in inputs.parameters.items()}}
@@ -134,7 +135,7 @@ def _declared(found: Any, kind: type) -> Mapping[str, Any]:
     return found
 
 
-def _as_array(leaf: Any) -> np.ndarray:
+def _as_array(leaf: object) -> np.ndarray:
     array = np.asarray(leaf)
     if array.dtype.kind not in "biuf":
         raise InputError(

@@ -8,7 +8,7 @@ import numpy as np
 
 from runrecon.errors import listing, suggestion
 from runrecon.model.settings import Settings, is_number, undotted
-from runrecon.model.values import Values, as_axes, element_labels, spread
+from runrecon.model.values import PerElement, Values, as_axes, element_labels, spread
 
 
 class Control:
@@ -26,7 +26,7 @@ class Control:
     def __init__(
         self,
         *axes: Iterable[Any],
-        default: Any,
+        default: PerElement,
         about: str = "",
         minimum: float = -math.inf,
         maximum: float = math.inf,

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from runrecon.errors import InputError, listing
+from runrecon.model.array_types import AnyArray
 from runrecon.model.observations import Observations, unlabelled
 
 PerCell = Float[Array, "*cell"]  # Shaped like a term's observations
@@ -33,7 +34,7 @@ class Term(eqx.Module):
     """Observations with their distribution. Every method returns an array shaped like the observations."""
 
     observed: Observations
-    weight: Any
+    weight: Float[AnyArray, "*#cell"]
 
     _OTHER_SHAPE: ClassVar[tuple[str, ...]] = ("observed",)  # The fields that are not spread over the cells
     # All that `distribution` may return. A saved fit has only that text, and finds the class by it.
@@ -175,7 +176,7 @@ AnyTerm = Term | ParameterTerm
 Subject = Observations | ArrayLike
 
 
-def term_of(y: Subject, kind: Callable[..., Term], *arguments: Any, **options: Any) -> Any:
+def term_of(y: Subject, kind: Callable[..., Term], *arguments: object, **options: object) -> Any:
     """Return a `Term` of observations, or a `ParameterTerm` of an array. It is typed Any, so `rr.Term` covers both."""
     if isinstance(y, jax.Array | np.ndarray | np.generic):
         return ParameterTerm(kind(unlabelled(jnp.asarray(y, float)), *arguments, **options))

@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float, PyTree
+from numpy.typing import ArrayLike
 
 from runrecon.errors import InputError
+from runrecon.model.array_types import AnyArray
 from runrecon.model.values import Label, as_axes
 from runrecon.tables.table import BareTable
 
@@ -30,8 +32,8 @@ class Observations(eqx.Module):
     """
 
     # Each has the shape (row,) or (row, column). They are NumPy's arrays in `prepare`, and JAX's in `objective`.
-    values: Any
-    weights: Any
+    values: Float[AnyArray, "row ..."]
+    weights: Float[AnyArray, "row ..."]
     rows: tuple[Label, ...] = eqx.field(static=True)
     projects: tuple[str, ...] = eqx.field(static=True)
     details: tuple[str, ...] = eqx.field(static=True)
@@ -40,7 +42,7 @@ class Observations(eqx.Module):
     __getattribute__ = object.__getattribute__
 
     def __init__(
-        self, values: Any, rows: Iterable[Label], projects: str | Sequence[str], details: Sequence[str] = ()
+        self, values: ArrayLike, rows: Iterable[Label], projects: str | Sequence[str], details: Sequence[str] = ()
     ) -> None:
         self.values = np.array(values, dtype=float)
         self.weights = np.where(np.isnan(self.values), 0.0, 1.0)
@@ -56,12 +58,12 @@ class Observations(eqx.Module):
             )
 
     @property
-    def used(self) -> Any:
+    def used(self) -> Bool[AnyArray, "row ..."]:
         """True for each observation that is fitted."""
         return self.weights > 0
 
     @property
-    def filled(self) -> Any:
+    def filled(self) -> Float[AnyArray, "row ..."]:
         """The values, with zero in place of those that are missing or left out."""
         return (np if isinstance(self.values, np.ndarray) else jnp).where(self.used, self.values, 0.0)
 
@@ -94,23 +96,28 @@ def _is_observations(node: object) -> bool:
     return isinstance(node, Observations)
 
 
-def find_observations(data: Any) -> list[Observations]:
+def find_observations(data: PyTree) -> list[Observations]:
     """Return every block of observations in the data, in the order of their leaves."""
     return [leaf for leaf in jax.tree.leaves(data, is_leaf=_is_observations) if _is_observations(leaf)]
 
 
-def map_observations(change: Callable[[Observations], Observations], data: Any) -> Any:
+def map_observations(change: Callable[[Observations], Observations], data: PyTree) -> PyTree:
     """Return the data with `change` applied to each block of observations."""
     return jax.tree.map(lambda leaf: change(leaf) if _is_observations(leaf) else leaf, data, is_leaf=_is_observations)
 
 
-def with_values(data: Any, values: Iterable[Any]) -> Any:
+def with_values(data: PyTree, values: Iterable[Float[AnyArray, "row ..."]]) -> PyTree:
     """Return the data with new values for each block of observations, in the order of `find_observations`."""
     each = iter(values)
     return map_observations(lambda block: replaced(block, values=next(each)), data)
 
 
-def replaced(observations: Observations, *, values: Any = None, weights: Any = None) -> Observations:
+def replaced(
+    observations: Observations,
+    *,
+    values: Float[AnyArray, "row ..."] | None = None,
+    weights: Float[AnyArray, "row ..."] | None = None,
+) -> Observations:
     """Return observations with the same labels, and with these values or weights."""
     numbers = [
         observations.values if values is None else values,

@@ -7,13 +7,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Real, Shaped
 
 from runrecon.errors import InputError, listing, suggestion
+from runrecon.model.array_types import AnyArray
 from runrecon.model.priors import Prior, prior_fault, resolve_priors
 from runrecon.model.settings import Settings, is_number, place_of
 from runrecon.model.ties import resolve_ties
-from runrecon.model.values import Layout, as_axes, element_names, shape_of, size_of, spread
+from runrecon.model.values import Layout, PerElement, as_axes, element_names, shape_of, size_of, spread
 from runrecon.tables import limits
 from runrecon.tables.layout import number
 
@@ -48,12 +49,12 @@ class Parameter:
     def __init__(
         self,
         *axes: Iterable[Any],
-        start: Any,
-        lower: Any = -math.inf,
-        upper: Any = math.inf,
-        phase: Any = 1,
-        fixed: Any = math.nan,
-        at_least: Any = -math.inf,
+        start: PerElement,
+        lower: PerElement = -math.inf,
+        upper: PerElement = math.inf,
+        phase: PerElement = 1,
+        fixed: PerElement = math.nan,
+        at_least: PerElement = -math.inf,
         about: str = "",
         log_of: str = "",
         random: bool = False,
@@ -65,7 +66,7 @@ class Parameter:
         self.log_of = log_of
         self.random = bool(random)
         # `table` has a row for each of ROWS, and a column for each element.
-        given = start, lower, upper, phase, fixed, at_least
+        given: tuple[Any, ...] = start, lower, upper, phase, fixed, at_least
         if _NUMBERS.issuperset(map(type, given)):  # Leave-out declares every block again for each scenario.
             self.table = np.array(given, float).repeat(size_of(self.axes)).reshape(len(ROWS), -1)
         else:
@@ -81,7 +82,7 @@ class Parameter:
         return self.table[ROWS.index(name)].reshape(shape_of(self.axes))
 
 
-def with_fields(parameter: Parameter, fields: Mapping[str, Any]) -> Parameter:
+def with_fields(parameter: Parameter, fields: Mapping[str, PerElement]) -> Parameter:
     """Return a copy of a parameter with some of its start, bounds, phase and fixed value replaced."""
     given = {name: getattr(parameter, name) for name in ROWS} | dict(fields)
     return Parameter(*parameter.axes, about=parameter.about, log_of=parameter.log_of, random=parameter.random, **given)
@@ -96,16 +97,16 @@ class Space:
     """
 
     layout: Layout = field(metadata={"static": True})
-    # Each has the shape (parameter,). They are NumPy's arrays on the host, and JAX's in a compiled program.
-    start: Any
-    lower: Any
-    upper: Any
-    phase: Any
+    start: Float[AnyArray, " parameter"]
+    lower: Float[AnyArray, " parameter"]
+    upper: Float[AnyArray, " parameter"]
+    phase: Real[AnyArray, " parameter"]
     random: tuple[str, ...] = field(default=(), metadata={"static": True})  # The blocks that are integrated out
-    leader: Any = None  # With ties, the element whose value each one takes
+    # With ties, the element whose value each one takes. Without them it is None.
+    leader: Int[AnyArray, " parameter"] = None
     priors: tuple[Prior, ...] = ()
 
-    def tied(self, x: Any) -> Any:
+    def tied(self, x: Float[AnyArray, "... parameter"]) -> Float[AnyArray, "... parameter"]:
         """Return x with each follower's entry, or row, replaced by its leader's."""
         return x if self.leader is None else x[self.leader]
 
@@ -220,7 +221,7 @@ def moved_inside(start: Vector, lower: Vector, upper: Vector) -> Vector:
     return nearest + margin * np.sign(nearest - start)
 
 
-def _apply(target: str, given: Any, chosen: Mask, fields: dict[str, Vector]) -> list[str]:
+def _apply(target: str, given: object, chosen: Mask, fields: dict[str, Vector]) -> list[str]:
     """Write one entry of [parameters] into `fields`, at the chosen elements, and return its faults."""
     place = place_of(target)
     if not isinstance(given, Mapping):

@@ -71,7 +71,7 @@ def prior_terms(priors: tuple[Prior, ...], p: Values) -> dict[str, Term]:
     return terms
 
 
-def prior_fault(given: Any) -> str | None:
+def prior_fault(given: object) -> str | None:
     """Return what is wrong with the value of a `prior` setting, as words to follow "prior", or None."""
     if given is False:
         return None
@@ -137,7 +137,9 @@ def resolve_priors(
     for number, target in enumerate(stated):
         owner[targets[target]] = number
     priors, described = [], []
-    taken: dict[int, tuple[str, Any]] = {}  # By leader, the target and the prior that its group has
+    taken: dict[
+        int, tuple[str, tuple[str, tuple[float, ...]]]
+    ] = {}  # By leader, the target and the prior that its group has
     for number, (target, given) in enumerate(stated.items()):
         if given is False:
             continue

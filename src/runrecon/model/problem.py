@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int, PyTree
 
 from runrecon.errors import InputError, listing, suggestion
+from runrecon.model.array_types import AnyArray
 from runrecon.model.likelihood import AnyTerm
 from runrecon.model.parameters import Space
 from runrecon.model.priors import prior_terms
@@ -31,11 +32,12 @@ class Problem(eqx.Module):
     """
 
     template: Template = eqx.field(static=True)
-    data: Any
+    data: PyTree
     controls: Values
     space: Space
     rows: tuple[int, ...] = eqx.field(static=True)
-    phase: Any = eqx.field(default_factory=lambda: np.array(LAST_PHASE))  # The search lowers it in earlier phases.
+    # The search lowers it in earlier phases.
+    phase: Int[AnyArray, ""] = eqx.field(default_factory=lambda: np.array(LAST_PHASE))
     recordings: tuple[Recording, ...] = ()  # Of the functions marked with `loops`, for these data and controls
 
     def __hash__(self) -> int:
@@ -50,7 +52,7 @@ class Problem(eqx.Module):
             flat[self.space.tied(np.arange(flat.size))[names.index(name)]] = value
         return self.unflatten(flat)
 
-    def unflatten(self, flat: Any) -> Values:
+    def unflatten(self, flat: Float[AnyArray, " parameter"]) -> Values:
         """Return the parameters from a vector in the order of `Fit.parameters`. Tied ones take the leader's value."""
         return unflatten(self.space.layout, flat if self.space.leader is None else self.space.tied(jnp.asarray(flat)))
 
@@ -93,7 +95,7 @@ class Problem(eqx.Module):
         return result
 
 
-def changed(problem: Problem, **fields: Any) -> Problem:
+def changed(problem: Problem, **fields: object) -> Problem:
     """Return `dataclasses.replace` of a problem, without equinox's checks, which would take much of a refit's time."""
     result = object.__new__(Problem)
     vars(result).update(vars(problem), **fields)

@@ -8,8 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from runrecon.errors import InputError
+from runrecon.model.array_types import AnyArray
 from runrecon.model.values import Axes, as_axes, shape_of
 
 
@@ -25,8 +27,8 @@ class Quantity(eqx.Module):
         gaps: NaN marks an element that has no estimate, and is no cause for a warning.
     """
 
-    value: Array
-    offset: Array
+    value: Float[Array, "*axes"]
+    offset: Float[Array, "*axes"]
     axes: Axes = eqx.field(static=True)
     log: bool = eqx.field(static=True)
     show: str = eqx.field(static=True)
@@ -54,6 +56,6 @@ class Quantity(eqx.Module):
             raise InputError(f"show={show!r} must be one of value, se, interval.")
 
 
-def flattened(quantities: Iterable[Quantity], xp: ModuleType = jnp) -> Any:
+def flattened(quantities: Iterable[Quantity], xp: ModuleType = jnp) -> Float[AnyArray, " element"]:
     """Return every element of every quantity as one vector: of JAX, or of NumPy if `xp` is that."""
     return xp.concatenate([xp.zeros(0), *(quantity.value.ravel() for quantity in quantities)])

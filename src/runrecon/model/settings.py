@@ -138,6 +138,6 @@ def place_of(target: str) -> str:
     return f'[parameters."{target}"]' if "[" in target else f"[parameters.{target}]"
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     """Return whether this is a real number, and neither a bool nor NaN."""
     return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)

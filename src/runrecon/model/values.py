@@ -10,12 +10,15 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from runrecon.errors import InputError, listing, suggestion
+from runrecon.model.array_types import AnyArray
 
 Label = str | int
 Axes = tuple[tuple[Label, ...], ...]
 Layout = tuple[tuple[str, Axes], ...]  # The blocks of a flat vector, in order.
+PerElement = ArrayLike | Mapping[Any, ArrayLike]  # One number, one for each element, or a mapping from label
 
 
 def as_axes(axes: Iterable[Iterable[Any]]) -> Axes:
@@ -53,7 +56,7 @@ def element_names(layout: Layout) -> tuple[str, ...]:
     return tuple(f"{name}[{label}]" if axes else name for name, axes in layout for label in element_labels(axes))
 
 
-def spread(value: Any, axes: Axes, what: str) -> Float[np.ndarray, "*axes"]:
+def spread(value: PerElement, axes: Axes, what: str) -> Float[np.ndarray, "*axes"]:
     """Return a new float64 array over the axes, from a number, an array or a mapping from label to number."""
     if type(value) is not np.ndarray and isinstance(value, Mapping):
         by_label = {str(label): number for label, number in value.items()}
@@ -78,7 +81,7 @@ class Values(eqx.Module):
     """
 
     _layout: Layout = eqx.field(static=True)
-    _arrays: tuple[Any, ...]
+    _arrays: tuple[Float[AnyArray, "..."], ...]
 
     def __getitem__(self, key: str) -> Array:
         for (name, axes), array in zip(self._layout, self._arrays, strict=True):
@@ -98,7 +101,7 @@ class Values(eqx.Module):
             raise AttributeError(*error.args) from None
 
 
-def unflatten(layout: Layout, flat: Any) -> Values:
+def unflatten(layout: Layout, flat: Float[AnyArray, " element"]) -> Values:
     """Return the blocks of a flat vector, NumPy's or JAX's, by name."""
     arrays, offset = [], 0
     for _, axes in layout:

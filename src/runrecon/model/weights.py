@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from runrecon.errors import listing, suggestion
 from runrecon.model.observations import Observations, find_observations, map_observations, replaced
@@ -13,7 +13,7 @@ from runrecon.model.values import Label
 from runrecon.tables.columns import matches
 
 
-def observed_rows(data: Any) -> dict[str, list[Label]]:
+def observed_rows(data: PyTree) -> dict[str, list[Label]]:
     """Return, for each project, the rows in which it has an observation that is in use."""
     result: dict[str, dict[Label, None]] = {}
     for block in find_observations(data):
@@ -23,7 +23,7 @@ def observed_rows(data: Any) -> dict[str, list[Label]]:
     return {project: list(rows) for project, rows in result.items()}
 
 
-def without(data: Any, left_out: Mapping[str, Sequence[Label]]) -> Any:
+def without(data: PyTree, left_out: Mapping[str, Sequence[Label]]) -> PyTree:
     """Return the data with the given rows of the given projects left out."""
 
     def mask(block: Observations) -> Observations:
@@ -39,7 +39,9 @@ def without(data: Any, left_out: Mapping[str, Sequence[Label]]) -> Any:
     return map_observations(mask, data) if left_out else data
 
 
-def resolve_leave_out(data: Any, defaults: Mapping[str, Sequence[Label]], settings: Settings) -> dict[str, list[Label]]:
+def resolve_leave_out(
+    data: PyTree, defaults: Mapping[str, Sequence[Label]], settings: Settings
+) -> dict[str, list[Label]]:
     """Return the rows to leave out, by project. The user's entry for a project replaces the template's."""
     if not defaults and not settings.leave_out:
         return {}
@@ -84,7 +86,7 @@ def matching(pattern: str, names: Iterable[str]) -> list[str]:
     return [name for name in names if matches(pattern, name)]
 
 
-def resolve_weights(data: Any, settings: Settings) -> dict[str, float]:
+def resolve_weights(data: PyTree, settings: Settings) -> dict[str, float]:
     """Return the weight of each project that the settings name. A full name wins over a pattern."""
     projects = list(dict.fromkeys(project for block in find_observations(data) for project in block.projects))
     weights: dict[str, float] = {}
@@ -99,7 +101,7 @@ def resolve_weights(data: Any, settings: Settings) -> dict[str, float]:
     return weights
 
 
-def reweighted(data: Any, weights: Mapping[str, float]) -> Any:
+def reweighted(data: PyTree, weights: Mapping[str, float]) -> PyTree:
     """Return the data with each project's weights multiplied by its weight here."""
 
     def scaled(block: Observations) -> Observations:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from runrecon.model.assembly import Assembly, declared_parameters
 from runrecon.model.observations import find_observations
@@ -81,7 +81,7 @@ class LeaveOutScenarios(OneByOne):
         return result
 
     @cached_property
-    def _leaf_numbers(self) -> Any:
+    def _leaf_numbers(self) -> PyTree:
         """The data with each leaf replaced by its number."""
         leaves, structure = jax.tree.flatten(self.base.data)
         return jax.tree.unflatten(structure, range(len(leaves)))
@@ -97,7 +97,7 @@ class LeaveOutScenarios(OneByOne):
 
         return set(filter(is_read, (block.weights for block in find_observations(self._leaf_numbers))))
 
-    def _declare(self, data: Any) -> tuple[list[_Block], _ParameterTable]:
+    def _declare(self, data: PyTree) -> tuple[list[_Block], _ParameterTable]:
         """Return the blocks and the table of parameters that the template declares for these data."""
         declared = declared_parameters(self.assembly.inputs, data, self.base.controls)
         tables = [np.empty((len(ROWS), 0)), *(item.table for item in declared.values())]
@@ -107,7 +107,7 @@ class LeaveOutScenarios(OneByOne):
     def _base_declaration(self) -> tuple[list[_Block], _ParameterTable]:
         return self._declare(self.base.data)
 
-    def _table(self, data: Any) -> _ParameterTable | None:
+    def _table(self, data: PyTree) -> _ParameterTable | None:
         """Return the table of parameters for these data, or None if declaring them fails or gives other blocks."""
         try:
             blocks, table = self._declare(data)

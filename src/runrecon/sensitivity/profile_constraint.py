@@ -11,6 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from runrecon.compiling.devices import single_threaded_blas
 from runrecon.errors import InputError
@@ -137,10 +138,10 @@ def _with_target(problem: Problem, element: int, unit: float, targets: list[floa
 def _with_penalty(template: Template, name: str, log: bool, effect: bool) -> Template:
     """Return the template with the penalty, over (data, element, [target, unit]): one compilation serves every year."""
 
-    def report(p: Values, data: Any, c: Values) -> Any:
+    def report(p: Values, data: PyTree, c: Values) -> Any:
         return template.report(p, data[0], c)
 
-    def objective(p: Values, data: Any, c: Values) -> dict[str, Any]:
+    def objective(p: Values, data: PyTree, c: Values) -> dict[str, Any]:
         original, element, (target, unit) = data
         quantity = p[name] if effect else report(p, data, c)[name]
         value = jnp.ravel(getattr(quantity, "value", quantity))[element]

@@ -13,7 +13,7 @@ from runrecon.cxx import dependence, syntax
 from runrecon.cxx.ir import (
     ESSENTIAL,
     Action,
-    Input,
+    InputKind,
     Routine,
     Step,
     Unit,
@@ -118,7 +118,7 @@ class Diagnosis:
         reporting = [routine for routine in reachable(stages.report) if routine not in self.fitting]
         for routine in (*self._evaluating, *reporting):
             for step in walk_steps(routine.steps):
-                if Input.FILE in step.inputs and not step.error:
+                if InputKind.FILE in step.inputs and not step.error:
                     step.error = _READS_FILE_LATE
         members = list(unit.members.values())
         self.relevant = dependence.assign_actions(
@@ -239,7 +239,7 @@ def _files_read_back(setup: list[Routine]) -> Iterator[tuple[str, Place]]:
         for item in step.source.declarators if isinstance(step.source, syntax.Declaration) else ():
             if item.type.name == "ofstream" and item.arguments and item.arguments[0].form == "string":
                 written[quote(str(item.arguments[0].value))] = step.source.place
-        if Input.FILE in step.inputs:
+        if InputKind.FILE in step.inputs:
             yield from (("written", place) for name, place in written.items() if name in " ".join(step.lines))
 
 

@@ -10,12 +10,12 @@ from runrecon.admb.porting import signatures
 from runrecon.admb.porting.declarations import read_objective
 from runrecon.admb.porting.operators import truncate
 from runrecon.admb.porting.prototypes import PROTOTYPES, RETURN_PREVARIABLE
-from runrecon.admb.porting.signatures import Result
+from runrecon.admb.porting.signatures import ResultRule
 from runrecon.admb.porting.types import DVARIABLE, PREVARIABLE
 from runrecon.cxx import calls, syntax
 from runrecon.cxx.dialect import Functions, LibraryFunction, Names, Nodes
 from runrecon.cxx.emitter import Emitter
-from runrecon.cxx.ir import ESSENTIAL, Code, Input, Untranslatable, comma_separated, quote
+from runrecon.cxx.ir import ESSENTIAL, Code, InputKind, Untranslatable, comma_separated, quote
 from runrecon.cxx.syntax import Expression
 from runrecon.cxx.value_types import BOOL, DOUBLE, INPUT, INT, OUTPUT, STRING, ValueType
 
@@ -92,14 +92,14 @@ def _result_type(spelling: str, types: list[ValueType]) -> ValueType:
     match signatures.LIBRARY[spelling].result:
         case ValueType() as result:
             pass
-        case Result.ELEMENTWISE:
+        case ResultRule.ELEMENTWISE:
             result = ValueType("double", max(item.rank for item in types))
-        case Result.SAME_BASE:
+        case ResultRule.SAME_BASE:
             base = "int" if all(item.integral for item in types) else "double"
             result = ValueType(base, first.rank if spelling == "abs" else 0)
-        case Result.FIRST:
+        case ResultRule.FIRST:
             result = first
-        case Result.SECOND:
+        case ResultRule.SECOND:
             result = types[1]
     if spelling == "pow":
         arrays = [item for item in types if item.rank]
@@ -141,7 +141,7 @@ def _library_table() -> dict[str, LibraryFunction[Emitter]]:
 def _phase_query(emitter: Emitter, name: str, arguments: Nodes) -> Code | None:
     if arguments:
         return None
-    emitter.step.inputs.add(Input.OPTIMIZER_STATE)
+    emitter.step.inputs.add(InputKind.OPTIMIZER_STATE)
     known = False if name.startswith("mc") else None  # A fit never runs ADMB's MCMC.
     return Code(f"{emitter.model}.{name}()", _PHASE_QUERIES[name], native=True, known=known)
 
@@ -149,14 +149,14 @@ def _phase_query(emitter: Emitter, name: str, arguments: Nodes) -> Code | None:
 def _nvarcalc(emitter: Emitter, name: str, arguments: Nodes) -> Code | None:
     if arguments:
         return None
-    emitter.step.inputs.add(Input.OPTIMIZER_STATE)
+    emitter.step.inputs.add(InputKind.OPTIMIZER_STATE)
     return Code(f"{emitter.model}.nvarcalc()", INT, native=True)
 
 
 def _active(emitter: Emitter, name: str, arguments: Nodes) -> Code | None:
     if len(arguments) != 1:
         return None
-    emitter.step.inputs.add(Input.OPTIMIZER_STATE)
+    emitter.step.inputs.add(InputKind.OPTIMIZER_STATE)
     node = arguments[0]
     indices: list[Expression] = []
     while node.form == "call":
@@ -172,14 +172,14 @@ def _active(emitter: Emitter, name: str, arguments: Nodes) -> Code | None:
 def _option_match(emitter: Emitter, name: str, arguments: Nodes) -> Code | None:
     if len(arguments) not in (3, 4):
         return None
-    emitter.step.inputs.add(Input.COMMAND_LINE)
+    emitter.step.inputs.add(InputKind.COMMAND_LINE)
     return Code(f"{emitter.model}.option_match({emitter.emit_as(arguments[2], STRING).text})", INT, native=True)
 
 
 def _change_file(emitter: Emitter, name: str, arguments: Nodes) -> Code | None:
     if len(arguments) not in (1, 2):
         return None
-    emitter.step.inputs.add(Input.FILE)
+    emitter.step.inputs.add(InputKind.FILE)
     emitter.step.writes.add(ESSENTIAL)
     given = comma_separated(emitter.emit_as(arguments[0], STRING), *map(emitter.emit_index, arguments[1:]))
     return Code(f"{emitter.model}.{name}({given})", INT, native=True)
@@ -229,7 +229,7 @@ def _is_of_derived_class(emitter: Emitter, argument: Code) -> bool:
 # Global variables
 
 
-def _global(text: str, value_type: ValueType, reads: Input | None = None) -> Callable[[Emitter], Code]:
+def _global(text: str, value_type: ValueType, reads: InputKind | None = None) -> Callable[[Emitter], Code]:
     """Return the rule for a variable that is this text in Python, in which {model} is filled in."""
 
     def rule(emitter: Emitter) -> Code:
@@ -241,7 +241,7 @@ def _global(text: str, value_type: ValueType, reads: Input | None = None) -> Cal
 
 
 def _global_datafile(emitter: Emitter) -> Code:
-    emitter.step.inputs.add(Input.FILE)
+    emitter.step.inputs.add(InputKind.FILE)
     return Code(f"{emitter.model}.global_datafile", INPUT, root=ESSENTIAL, part="name")
 
 
@@ -250,10 +250,10 @@ def _argv(emitter: Emitter, index: Expression) -> Code:
 
 
 _GLOBALS = {
-    "argc": _global("len({model}.argv)", INT, Input.COMMAND_LINE),
+    "argc": _global("len({model}.argv)", INT, InputKind.COMMAND_LINE),
     "adprogram_name": _global("{model}.argv[0]", STRING),
     "global_datafile": _global_datafile,
-    "global_parfile": _global("{model}.global_parfile", BOOL, Input.COMMAND_LINE),
+    "global_parfile": _global("{model}.global_parfile", BOOL, InputKind.COMMAND_LINE),
     "global_bparfile": _global("False", BOOL),
     "max_number_phases": _global("{model}.max_number_phases", INT),
     "endl": _global('"\\n"', STRING),

@@ -8,7 +8,7 @@ from runrecon.admb.porting.types import DMATRIX, DVECTOR, IVECTOR
 from runrecon.cxx import assignments, operators
 from runrecon.cxx.dialect import Copying, Nodes, Operators
 from runrecon.cxx.emitter import Emitter
-from runrecon.cxx.ir import ATOM, Code, Input, Untranslatable, comma_separated, quote
+from runrecon.cxx.ir import ATOM, Code, InputKind, Untranslatable, comma_separated, quote
 from runrecon.cxx.value_types import BOOL, INPUT, INT, STRING, ValueType, common_type
 
 _COMPOUND = ("+=", "-=", "*=", "/=", "%=", "&=", "|=", "^=", "<<=", ">>=")
@@ -212,7 +212,7 @@ def _assign_prior(emitter: Emitter, operator: str, prior: Code, covariance: Code
 def _read_from_stream(emitter: Emitter, operands: Nodes) -> Code:
     """Write `stream >> a >> b`."""
     stream = emitter.emit_as(operands[0], INPUT)
-    emitter.step.inputs.add(Input.FILE)
+    emitter.step.inputs.add(InputKind.FILE)
     emitter.note_write(stream)
     for node in operands[1:]:
         target = assignments.emit_target(emitter, node)

@@ -29,7 +29,7 @@ _COMPILE_ORDER = {"GLOBALS_SECTION": -1, "TOP_OF_MAIN_SECTION": 1}
 
 
 @dataclass(eq=False)
-class Section(syntax.Block):
+class TplSection(syntax.Block):
     keyword: str
 
 
@@ -77,7 +77,7 @@ def parse_tpl(path: Path, content: bytes, build: str) -> Tpl:
         parts[start] = _part(tokens[start], tokens[start + 1 : stops[start]], closing_comments, preprocessor)
     stray = tokens[: starts[0]]
     if stray:
-        parts[0] = Section([], "", place=stray[0].place, text=source_text(stray), before=stray[0].before)
+        parts[0] = TplSection([], "", place=stray[0].place, text=source_text(stray), before=stray[0].before)
     return Tpl(
         path.stem,
         [parts[start] for start in sorted(parts)],
@@ -130,7 +130,7 @@ def _part(
             "INITIALIZATION_SECTION": _initial_value,
             "GLOBALS_SECTION": Parser.file_scope_statement,
         }
-        part = Section(parser.statements(rules.get(keyword.text)), _SYNONYMS.get(keyword.text, keyword.text))
+        part = TplSection(parser.statements(rules.get(keyword.text)), _SYNONYMS.get(keyword.text, keyword.text))
     part.place = keyword.place
     part.text = source_text([keyword, *body])
     part.before = keyword.before

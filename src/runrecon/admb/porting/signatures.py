@@ -8,7 +8,7 @@ from runrecon.admb.porting.types import DMATRIX, DVECTOR
 from runrecon.cxx.value_types import BOOL, DOUBLE, INT, STRING, UNSIGNED, VOID, ValueType
 
 
-class Result(Enum):
+class ResultRule(Enum):
     """How the type of a result follows from those of the arguments."""
 
     ELEMENTWISE = auto()  # It is real, with the largest rank among them.
@@ -21,21 +21,21 @@ class Signature(NamedTuple):
     """The numbers of arguments that a function takes, and its result."""
 
     counts: tuple[int, ...]
-    result: ValueType | Result
+    result: ValueType | ResultRule
 
 
-_TABLE: list[tuple[str, tuple[int, ...], ValueType | Result]] = [
-    ("exp log log10 sqrt fabs sfabs floor ceil round", (1,), Result.ELEMENTWISE),
-    ("sin cos tan asin acos atan sinh cosh tanh", (1,), Result.ELEMENTWISE),
-    ("square cube fourth value gammln lgamma factln erf erfc log1p expm1 invlogit", (1,), Result.ELEMENTWISE),
-    ("cumd_norm inv_cumd_norm cumd_cauchy inv_cumd_logistic", (1,), Result.ELEMENTWISE),
-    ("mfexp", (1, 2), Result.ELEMENTWISE),
-    ("pow elem_prod elem_div atan2 fmod fmin fmax log_comb log_density_poisson", (2,), Result.ELEMENTWISE),
-    ("posfun posfun2 plogis log_negbinomial_density log_gamma_density", (3,), Result.ELEMENTWISE),
-    ("eplogis", (4,), Result.ELEMENTWISE),
-    ("abs", (1,), Result.SAME_BASE),
-    ("sum", (1,), Result.SAME_BASE),
-    ("min max", (1, 2), Result.SAME_BASE),
+_TABLE: list[tuple[str, tuple[int, ...], ValueType | ResultRule]] = [
+    ("exp log log10 sqrt fabs sfabs floor ceil round", (1,), ResultRule.ELEMENTWISE),
+    ("sin cos tan asin acos atan sinh cosh tanh", (1,), ResultRule.ELEMENTWISE),
+    ("square cube fourth value gammln lgamma factln erf erfc log1p expm1 invlogit", (1,), ResultRule.ELEMENTWISE),
+    ("cumd_norm inv_cumd_norm cumd_cauchy inv_cumd_logistic", (1,), ResultRule.ELEMENTWISE),
+    ("mfexp", (1, 2), ResultRule.ELEMENTWISE),
+    ("pow elem_prod elem_div atan2 fmod fmin fmax log_comb log_density_poisson", (2,), ResultRule.ELEMENTWISE),
+    ("posfun posfun2 plogis log_negbinomial_density log_gamma_density", (3,), ResultRule.ELEMENTWISE),
+    ("eplogis", (4,), ResultRule.ELEMENTWISE),
+    ("abs", (1,), ResultRule.SAME_BASE),
+    ("sum", (1,), ResultRule.SAME_BASE),
+    ("min max", (1, 2), ResultRule.SAME_BASE),
     ("norm norm2 mean var std_dev det trace randu randn atof", (1,), DOUBLE),
     ("ln_det", (1, 2), DOUBLE),
     ("regression dpois dmultinom dstudent_t", (2,), DOUBLE),
@@ -52,11 +52,11 @@ _TABLE: list[tuple[str, tuple[int, ...], ValueType | Result]] = [
     ("rowsum colsum diagonal first_difference second_difference", (1,), DVECTOR),
     ("column row", (2,), DVECTOR),
     ("pearson_residuals", (3,), DVECTOR),
-    ("solve", (2, 4), Result.SECOND),
+    ("solve", (2, 4), ResultRule.SECOND),
     ("cubic_spline", (2,), DVECTOR),
     ("bicubic_spline", (4,), VOID),
-    ("sort", (1, 2), Result.FIRST),
-    ("trans", (1,), Result.FIRST),
+    ("sort", (1, 2), ResultRule.FIRST),
+    ("trans", (1,), ResultRule.FIRST),
     ("inv choleski_decomp symmetrize", (1,), DMATRIX),
     ("outer_prod identity_matrix", (2,), DMATRIX),
     ("to_lower to_upper", (1,), STRING),

@@ -11,7 +11,7 @@ from runrecon.admb.porting import predefined
 from runrecon.admb.porting.declarations import declare_shared, is_objective
 from runrecon.admb.porting.diagnostics import Diagnosis, Stages, describe_lines
 from runrecon.admb.porting.dialect import ADMB
-from runrecon.admb.porting.sections import DECLARING, Section, Tpl, parse_tpl
+from runrecon.admb.porting.sections import DECLARING, Tpl, TplSection, parse_tpl
 from runrecon.admb.porting.types import OF_SEPARATE_PARAMETERS, REPORTED
 from runrecon.cxx import limits, passes, syntax, writer
 from runrecon.cxx.ir import ONLY_PRINTS, Action, Facts, Routine, Step, Unit, Variable, live_steps, quote
@@ -105,7 +105,7 @@ def _translate(tpl: Tpl, first_warnings: list[str]) -> Translation:
     warnings = [*first_warnings, *diagnosis.warnings(tpl.warnings)]
     body = [*_definitions(tpl, unit), *map(Line, _template(tpl, unit, notices, warnings))]
     lines = writer.module_lines(unit, _header(tpl, unit), "runrecon.admb.library", tpl.constants, body)
-    carried = [part for part in tpl.parts if isinstance(part, Section) and part.keyword not in _TRANSLATED]
+    carried = [part for part in tpl.parts if isinstance(part, TplSection) and part.keyword not in _TRANSLATED]
     return Translation(
         text="".join(f"{line.text}\n" for line in lines),
         lines=[line.origin for line in lines],
@@ -126,7 +126,7 @@ def _one_pass(tpl: Tpl, model: str, facts: Facts) -> Unit:
     unit = Unit(model, ADMB.types.names, facts)
     unit.found.runtime_names.add("program")
     for part in tpl.parts:
-        if isinstance(part, Section) and part.keyword in _TRANSLATED and part.keyword not in unit.routines:
+        if isinstance(part, TplSection) and part.keyword in _TRANSLATED and part.keyword not in unit.routines:
             unit.add_routine(_section_routine(part))
     for name, value in tpl.constants.items():
         unit.add_constant(name, value)
@@ -145,7 +145,7 @@ def _one_pass(tpl: Tpl, model: str, facts: Facts) -> Unit:
     return unit
 
 
-def _section_routine(section: Section) -> Routine:
+def _section_routine(section: TplSection) -> Routine:
     keyword = section.keyword
     return Routine(
         key=keyword,
@@ -174,7 +174,7 @@ def _stages(unit: Unit) -> Stages:
 
 def _functions_in(part: syntax.Statement) -> list[syntax.Function]:
     """Return the part if it is a function, or the functions of the GLOBALS_SECTION."""
-    statements = part.body if isinstance(part, Section) and part.keyword == "GLOBALS_SECTION" else [part]
+    statements = part.body if isinstance(part, TplSection) and part.keyword == "GLOBALS_SECTION" else [part]
     return [item for item in statements if isinstance(item, syntax.Function)]
 
 
@@ -217,7 +217,7 @@ def _errors_of_file(tpl: Tpl, unit: Unit) -> Iterator[Untranslated]:
     for part in tpl.parts:
         if isinstance(part, syntax.Unparsed):
             reason = part.reason
-        elif not isinstance(part, Section) or part.keyword in _CARRIED:
+        elif not isinstance(part, TplSection) or part.keyword in _CARRIED:
             continue
         elif part.keyword not in _TRANSLATED:
             reason = "this section is not translated. Write it out in the PROCEDURE_SECTION"

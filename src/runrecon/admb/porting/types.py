@@ -6,7 +6,7 @@ from dataclasses import replace
 from runrecon.cxx.dialect import Nodes, Types
 from runrecon.cxx.emitter import Emitter
 from runrecon.cxx.evaluation_order import emit_indices
-from runrecon.cxx.ir import Code, Input, Untranslatable, comma_separated
+from runrecon.cxx.ir import Code, InputKind, Untranslatable, comma_separated
 from runrecon.cxx.operators import offset
 from runrecon.cxx.syntax import Expression
 from runrecon.cxx.value_types import (
@@ -99,7 +99,7 @@ def _new_array(emitter: Emitter, wanted: ValueType, bounds: Nodes) -> Code | Non
 
 def _new_stream(emitter: Emitter, wanted: ValueType, arguments: Nodes) -> Code:
     if wanted == INPUT:
-        emitter.step.inputs.add(Input.FILE)
+        emitter.step.inputs.add(InputKind.FILE)
     file = [emitter.emit_as(node, STRING) for node in arguments[:1]]
     method = "ofstream" if wanted == OUTPUT else "ifstream"
     return Code(f"{emitter.model}.{method}({comma_separated(*file)})", wanted)

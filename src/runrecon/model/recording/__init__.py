@@ -14,6 +14,7 @@ Entry points:
 
 The tape and its values:
     tape                 The recorded nodes and the state of a run. It defines a *cell*, the form of every value.
+    user_values          `UserValue`, the type of any value of the user's program.
     operations           The table of operations, and whether a result is a float, an int or a bool.
     symbols              `Symbol`, the recorded scalar.
     cells                Recording an operation on a whole array of cells.

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import DTypeLike
 
 from runrecon.errors import InputError
 from runrecon.model.recording import cells as bulk
@@ -24,13 +25,14 @@ from runrecon.model.recording.memory import Memory
 from runrecon.model.recording.operations import KINDS, Kind, kind_of, widest
 from runrecon.model.recording.symbols import NUMBERS, SCALARS, Symbol, Unusable, cell_of
 from runrecon.model.recording.tape import Cells, current
+from runrecon.model.recording.user_values import UserValue
 
 MOST_ELEMENTS = bulk.MOST_ELEMENTS
 UNMARKED = "Indexed arrays work in objective() and report() only if these are marked with @rr.loops."
 _matching = ContextVar("matching", default=False)
 
 
-def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+def _method(function: Callable[..., UserValue]) -> Callable[..., UserValue]:
     """Return a method of `Indexed` that calls this function of NumPy's on the array."""
     return lambda self, *arguments, **options: self._on_function(function, (self, *arguments), options)
 
@@ -50,17 +52,17 @@ class Indexed(NDArrayOperatorsMixin):
     __slots__ = ("_cells", "_kind", "_leaf", "_memory", "_positional", "_starts")
     _keeps_journal = True
     _cells: Cells
-    _kind: Any  # float, int or bool
+    _kind: type  # float, int or bool
     _leaf: Any  # In place of the cells, until they are needed: what JAX put there
     _memory: Memory
     _positional: bool  # On plain numbers it would be a NumPy array, so it is indexed as one.
     _starts: tuple[int, ...]
 
     # Set by the module `functions`, which builds on this one.
-    _on_arrays: ClassVar[Any]
-    _on_function: ClassVar[Any]
+    _on_arrays: ClassVar[Callable[..., UserValue]]
+    _on_function: ClassVar[Callable[..., UserValue]]
 
-    def __init__(self, values: Any, *axes: Any, integer: bool = False) -> None:
+    def __init__(self, values: object, *axes: object, integer: bool = False) -> None:
         given = cells_of(values)
         ranges = [as_range(axis) for axis in axes] or getattr(values, "axes", None) or list(map(range, given.shape))
         shape = tuple(map(len, ranges))
@@ -128,12 +130,12 @@ class Indexed(NDArrayOperatorsMixin):
         copied._positional = self._positional
         return copied
 
-    def __deepcopy__(self, memo: Any = None) -> "Indexed":
+    def __deepcopy__(self, memo: object = None) -> "Indexed":
         return self.copy()
 
     __copy__ = __deepcopy__
 
-    def reshape(self, *shape: Any) -> "Indexed":
+    def reshape(self, *shape: UserValue) -> "Indexed":
         """Return a copy in this shape, indexed from 0."""
         if self._positional:
             return self._rearranged(self._cells.reshape(*shape))
@@ -143,7 +145,7 @@ class Indexed(NDArrayOperatorsMixin):
     var, std, dot = _method(np.var), _method(np.std), _method(np.dot)
     min, max, any, all = _method(np.min), _method(np.max), _method(np.any), _method(np.all)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: object) -> UserValue:
         cells, starts = self._cells, self._starts
         # One element or one row by plain indices comes first, for speed.
         if type(key) is int and 0 <= (i := key - starts[0]) < len(cells):
@@ -158,7 +160,7 @@ class Indexed(NDArrayOperatorsMixin):
             return Symbol(cell, KINDS[self._kind])
         return np.float64(cell.real) if self._kind is float else self._kind(cell.real)
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: UserValue, value: UserValue) -> None:
         place = self._element_position(key)
         memory = self._memory
         # A write must go through the memory if an alias or a suspended path can see these cells.
@@ -189,10 +191,10 @@ class Indexed(NDArrayOperatorsMixin):
         else:
             view[listed or ...] = given
 
-    def _select(self, key: Any) -> Selection:
+    def _select(self, key: object) -> Selection:
         return select_by_position(self._cells, key) if self._positional else select(self._cells, self._starts, key)
 
-    def _element_position(self, key: Any) -> tuple[int, ...] | None:
+    def _element_position(self, key: object) -> tuple[int, ...] | None:
         """Return the offsets of one element in range that plain ints name, or None for any other subscript."""
         starts, shape = self._starts, self._cells.shape
         if type(key) is not tuple:
@@ -210,7 +212,7 @@ class Indexed(NDArrayOperatorsMixin):
             place.append(i)
         return tuple(place)
 
-    def _take(self, selection: Selection) -> Any:
+    def _take(self, selection: Selection) -> UserValue:
         """Return the selected element or array: a view where NumPy would give one, and otherwise a copy."""
         view, starts, listed, symbols, outside = selection
         if symbols:
@@ -221,7 +223,7 @@ class Indexed(NDArrayOperatorsMixin):
             return self._view(view, starts)
         return by_position(taken) if self._positional else taken
 
-    def _take_symbolic(self, selection: Selection) -> Any:
+    def _take_symbolic(self, selection: Selection) -> UserValue:
         """Return what symbolic indices pick. An array is linked to every part of this one that it may be."""
         view, starts, _, symbols, outside = selection
         mask = _index_mask(view.shape, starts, symbols)
@@ -241,7 +243,7 @@ class Indexed(NDArrayOperatorsMixin):
         view._positional = self._positional
         return view
 
-    def _rearranged(self, cells: Cells) -> Any:
+    def _rearranged(self, cells: Cells) -> UserValue:
         """Return what NumPy made of this array's cells, as a view if NumPy made one."""
         if cells.ndim and np.may_share_memory(cells, self._cells):
             return self._view(cells, (0,) * cells.ndim)
@@ -262,27 +264,29 @@ class Indexed(NDArrayOperatorsMixin):
     def __len__(self) -> int:
         return len(self._cells)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[UserValue]:
         return map(self.__getitem__, self.axes[0])
 
-    def __reversed__(self) -> Iterator[Any]:
+    def __reversed__(self) -> Iterator[UserValue]:
         return map(self.__getitem__, reversed(self.axes[0]))
 
     def __bool__(self) -> bool:
         raise InputError("A whole array is neither true nor false. Test its elements, or use np.where, any or all.")
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if bulk.symbolic(self._cells):
             float(Symbol(1j))  # This refuses, as for any symbol.
         return self._cells.real.astype(dtype or self._kind)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: UserValue, method: str, *operands: object, **options: object) -> UserValue:
         return self._on_arrays(ufunc, operands, method, options)
 
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(
+        self, function: Callable[..., UserValue], types: object, arguments: object, options: object
+    ) -> UserValue:
         return self._on_function(function, arguments, options)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> UserValue:
         # An array that JAX has rebuilt from a leaf gets its cells when they are first used.
         if name not in ("_cells", "_memory"):
             raise AttributeError(f"An Indexed array has no {name}.")
@@ -306,12 +310,12 @@ class Indexed(NDArrayOperatorsMixin):
         return f"Indexed({values}, indices {describe_indices(self._starts, self.shape)})"
 
 
-def zeros(*axes: Any, integer: bool = False) -> Indexed:
+def zeros(*axes: object, integer: bool = False) -> Indexed:
     """Return an `Indexed` array of zeros over these axes, as in `zeros(years, range(1, 11))`."""
     return Indexed(0.0, *axes, integer=integer)
 
 
-def wrap(cells: Cells, starts: tuple[int, ...] | None = None, kind: Any = float) -> Any:
+def wrap(cells: Cells, starts: tuple[int, ...] | None = None, kind: type = float) -> UserValue:
     """Return an `Indexed` array that takes over these cells, or the one value if they have no axes."""
     if not cells.ndim:
         cell = cells.item()
@@ -325,12 +329,12 @@ def wrap(cells: Cells, starts: tuple[int, ...] | None = None, kind: Any = float)
     return array
 
 
-def has_indices(value: Any) -> bool:
+def has_indices(value: object) -> bool:
     """Return whether this is an array with indices of its own, which would be an `Indexed` on plain numbers too."""
     return isinstance(value, Indexed) and not value._positional
 
 
-def by_position(result: Any) -> Any:
+def by_position(result: object) -> UserValue:
     """Mark the new arrays in a result as standing for NumPy's, and return it."""
     for array in result if isinstance(result, list | tuple) else [result]:
         if isinstance(array, Indexed):
@@ -348,7 +352,7 @@ def matching_indices() -> Iterator[None]:
         _matching.reset(token)
 
 
-def matched_rows(operands: tuple[Any, ...]) -> tuple[Any, ...]:
+def matched_rows(operands: tuple[UserValue, ...]) -> tuple[UserValue, ...]:
     """Return the operands of a sum. Within `matching_indices`, a second matrix's further rows are left out."""
     if not _matching.get() or not all(has_indices(operand) and operand.ndim == 2 for operand in operands):
         return operands
@@ -370,7 +374,7 @@ def type_of(value: object) -> type:
     return widest(kind_of(value))
 
 
-def cells_of(value: Any) -> Cells:
+def cells_of(value: object) -> Cells:
     """Return the cells of a number, a symbol, an array or nested lists. Those of an `Indexed` are not copied."""
     if isinstance(value, Indexed):
         return value._cells

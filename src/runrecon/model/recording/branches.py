@@ -34,6 +34,7 @@ from runrecon.model.recording.operations import REAL, kind_of
 from runrecon.model.recording.ragged import Ragged
 from runrecon.model.recording.symbols import SCALARS, Symbol, Unusable, cell_of
 from runrecon.model.recording.tape import Cells, Guard, Refusal, current, flag_of, is_ours
+from runrecon.model.recording.user_values import UserValue
 
 FEW_CELLS = 8  # Elements that are merged one by one
 
@@ -42,11 +43,11 @@ FEW_CELLS = 8  # Elements that are merged one by one
 class ArraySnapshot:
     """An array, with its cells as they are on one path."""
 
-    array: Any
+    array: UserValue
     cells: Cells
 
 
-def merge(test: complex, a: Any, b: Any, name: str) -> Any:
+def merge(test: complex, a: object, b: object, name: str) -> UserValue:
     """Return a value that is `a` where the test holds and `b` elsewhere, or an `Unusable` if there is none.
 
     `name` is the variable's, for messages and to keep its selections in a site of their own.
@@ -87,7 +88,7 @@ def _unusable(name: str) -> Unusable:
     )
 
 
-def _merge_numbers(test: complex, a: Any, b: Any, name: str) -> Any:
+def _merge_numbers(test: complex, a: object, b: object, name: str) -> UserValue:
     first, second = cell_of(a), cell_of(b)
     kinds = kind_of(a), kind_of(b)
     kind = kinds[0] if kinds[0] is kinds[1] else kinds[0] | kinds[1]
@@ -98,7 +99,7 @@ def _merge_numbers(test: complex, a: Any, b: Any, name: str) -> Any:
     return a if a == b else _unusable(name)  # Two integers can be too large for floats to tell apart.
 
 
-def _axes(value: Any) -> tuple[range, ...] | None:
+def _axes(value: object) -> tuple[range, ...] | None:
     """Return the indices of an array of numbers, of any kind, and None for anything else."""
     if isinstance(value, Indexed):
         return value.axes
@@ -107,7 +108,7 @@ def _axes(value: Any) -> tuple[range, ...] | None:
     return None
 
 
-def _merge_arrays(test: complex, first: ArraySnapshot, second: ArraySnapshot, name: str) -> Any:
+def _merge_arrays(test: complex, first: ArraySnapshot, second: ArraySnapshot, name: str) -> UserValue:
     """Return the merged array. It is a copy, so it is linked to both sides, or noted as their alias."""
     a, b = first.array, second.array
     if isinstance(a, Indexed) and isinstance(b, Indexed):
@@ -132,7 +133,7 @@ def _merge_arrays(test: complex, first: ArraySnapshot, second: ArraySnapshot, na
     return merged if has_indices(a) or has_indices(b) else by_position(merged)
 
 
-def _merge_structures(test: complex, a: Any, b: Any, name: str) -> Any:
+def _merge_structures(test: complex, a: UserValue, b: UserValue, name: str) -> UserValue:
     """Return the merged form of two things of one type, or None if there is none."""
     if isinstance(a, list | tuple | Ragged) and len(a) == len(b) and getattr(a, "first", 0) == getattr(b, "first", 0):
         items = [merge(test, x, y, name) for x, y in zip(a, b, strict=True)]
@@ -156,10 +157,12 @@ def _merge_structures(test: complex, a: Any, b: Any, name: str) -> Any:
     return merged
 
 
-def _merge_items(test: complex, a: dict[Any, Any], b: dict[Any, Any], name: str) -> dict[Any, Any]:
+def _merge_items(
+    test: complex, a: dict[UserValue, UserValue], b: dict[UserValue, UserValue], name: str
+) -> dict[UserValue, UserValue]:
     """Return the merged items of two dicts. A key that one side lacks is unusable, unless it has a default."""
 
-    def item(side: dict[Any, Any], key: Any) -> Any:
+    def item(side: dict[UserValue, UserValue], key: object) -> UserValue:
         if key in side or isinstance(side, Counter):
             return side[key]
         factory = getattr(side, "default_factory", None)
@@ -168,7 +171,9 @@ def _merge_items(test: complex, a: dict[Any, Any], b: dict[Any, Any], name: str)
     return {key: merge(test, item(a, key), item(b, key), name) for key in {**a, **b}}
 
 
-def _taint_if_keys_differ(merged: dict[Any, Any], a: dict[Any, Any], b: dict[Any, Any]) -> None:
+def _taint_if_keys_differ(
+    merged: dict[UserValue, UserValue], a: dict[UserValue, UserValue], b: dict[UserValue, UserValue]
+) -> None:
     if list(a) == list(b):
         return
     start = f"The branch on a parameter in line {current.tape.place()[1]} decides"
@@ -180,7 +185,7 @@ def _taint_if_keys_differ(merged: dict[Any, Any], a: dict[Any, Any], b: dict[Any
         use_checks.taint(merged, f"{start} which keys this dict has. Give each a value before the branch.", allowed)
 
 
-def merge_contents(test: complex, location: Contents, a: Any, b: Any) -> Any:
+def merge_contents(test: complex, location: Contents, a: UserValue, b: UserValue) -> UserValue:
     """Return what a list, dict, set or NumPy array is to hold, given a copy from each side."""
     if same_contents(a, b):
         return a
@@ -201,7 +206,7 @@ def merge_contents(test: complex, location: Contents, a: Any, b: Any) -> Any:
     return [Unusable(reason)] * max(len(a), len(b))
 
 
-def merge_cells(test: complex, a: Cells, b: Cells, tag: Hashable) -> Any:
+def merge_cells(test: complex, a: Cells, b: Cells, tag: Hashable) -> UserValue:
     """Return the merged cells of two flat arrays."""
     if len(a) > FEW_CELLS:
         return bulk.where(test, a, b, tag)
@@ -239,10 +244,10 @@ class SuspendedPath:
     guard: Guard
     journal: JournalEntry | None
     path_failed: bool  # It has raised an error, so its values do not matter.
-    values: dict[str, Any]
+    values: dict[str, UserValue]
 
 
-def suspend(values: dict[str, Any]) -> SuspendedPath:
+def suspend(values: dict[str, UserValue]) -> SuspendedPath:
     """Suspend the present path, whose variables these are, and return it."""
     tape = current.tape
     tape.waiting += 1
@@ -253,7 +258,7 @@ def suspend(values: dict[str, Any]) -> SuspendedPath:
     return SuspendedPath(tape.guard, tape.journal, tape.path_failed, values)
 
 
-def split(test: complex, values: dict[str, Any]) -> SuspendedPath:
+def split(test: complex, values: dict[str, UserValue]) -> SuspendedPath:
     """Go on along the side where the test holds, and return the other side, suspended."""
     tape = current.tape
     parent = tape.guard
@@ -266,7 +271,7 @@ def split(test: complex, values: dict[str, Any]) -> SuspendedPath:
     return other
 
 
-def resume(path: SuspendedPath) -> dict[str, Any]:
+def resume(path: SuspendedPath) -> dict[str, UserValue]:
     """Take up a path in place of the present one, which must have been suspended, and return its variables."""
     tape = current.tape
     journal.restore(path.journal)
@@ -275,7 +280,7 @@ def resume(path: SuspendedPath) -> dict[str, Any]:
     return path.values
 
 
-def join(path: SuspendedPath, values: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+def join(path: SuspendedPath, values: dict[str, UserValue], names: tuple[str, ...]) -> dict[str, UserValue]:
     """Merge a path with the present one, whose variables are `values`, and return those. Only the named can differ."""
     tape = current.tape
     if tape.path_failed:
@@ -294,8 +299,8 @@ def join(path: SuspendedPath, values: dict[str, Any], names: tuple[str, ...]) ->
 
 
 def _merge_state(
-    path: SuspendedPath, values: dict[str, Any], names: tuple[str, ...], test: complex, holds_here: bool
-) -> dict[str, Any]:
+    path: SuspendedPath, values: dict[str, UserValue], names: tuple[str, ...], test: complex, holds_here: bool
+) -> dict[str, UserValue]:
     """Merge every location that either path has changed, and return the merged variables.
 
     The test holds on the present path if `holds_here`, and otherwise on the suspended one.
@@ -304,7 +309,7 @@ def _merge_state(
     locations = _distinct_locations([entry.location for entry in (mine + theirs)[::-1]])
     differing = [name for name in names if values.get(name, MISSING) is not path.values.get(name, MISSING)]
 
-    def read(variables: dict[str, Any]) -> list[Any]:
+    def read(variables: dict[str, UserValue]) -> list[UserValue]:
         found = [location.read() for location in locations] + [variables.get(name, MISSING) for name in differing]
         return [ArraySnapshot(value, value._cells.copy()) if isinstance(value, Indexed) else value for value in found]
 
@@ -358,7 +363,9 @@ def _one_sided_variable(name: str) -> Unusable:
     )
 
 
-def _merge_whether_set(test: complex, location: Attribute, values: tuple[Any, Any], flags: Any) -> None:
+def _merge_whether_set(
+    test: complex, location: Attribute, values: tuple[UserValue, UserValue], flags: UserValue
+) -> None:
     """Keep track of where an attribute is set, given its values and the earlier record of that on each side."""
     tape, key = current.tape, (id(location.owner), location.key)
     a, b = (value is not MISSING and known.get(key, True) for value, known in zip(values, flags, strict=True))

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Complex
 
 from runrecon.errors import InputError
 from runrecon.model.recording.tape import Cells, current
+from runrecon.model.recording.user_values import UserValue
 
 MOST_ELEMENTS = 20_000_000
 
@@ -24,7 +24,7 @@ def symbolic(cells: Cells) -> bool:
     return bool(cells.size and (cells.item(-1).imag or (cells.ndim and np.count_nonzero(cells.imag))))
 
 
-def by_element(operation: str, plain: Callable[..., Any], *operands: Cells, tag: Hashable = None) -> Cells:
+def by_element(operation: str, plain: Callable[..., UserValue], *operands: Cells, tag: Hashable = None) -> Cells:
     """Return an elementwise operation on the broadcast operands. `plain` computes it on plain numbers."""
     shape = np.broadcast(*operands).shape
     current.tape.check_limit(math.prod(shape))
@@ -36,7 +36,10 @@ def by_element(operation: str, plain: Callable[..., Any], *operands: Cells, tag:
 
 
 def _by_row(
-    operation: str, plain: Callable[[np.ndarray], Any], table: Complex[np.ndarray, "row operand"], tag: Hashable = None
+    operation: str,
+    plain: Callable[[np.ndarray], UserValue],
+    table: Complex[np.ndarray, "row operand"],
+    tag: Hashable = None,
 ) -> Complex[np.ndarray, " row"]:
     """Return the operation's result for each row. Only the rows that hold a symbol are recorded."""
     numbers = table.imag

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import inspect
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
 from types import FunctionType
 from typing import Any, TypeVar
@@ -17,10 +17,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, PyTree
 
 from runrecon.errors import InputError
 from runrecon.lru import LruCache
 from runrecon.model import loading
+from runrecon.model.array_types import AnyArray
 from runrecon.model.closure_digest import ClosureDigest
 from runrecon.model.observations import Observations, find_observations
 from runrecon.model.parameters import Space
@@ -31,13 +33,14 @@ from runrecon.model.recording.jax_calls import DeferredTerm
 from runrecon.model.recording.phases import Schedule
 from runrecon.model.recording.recorder import Recording, Result, basis_of, record
 from runrecon.model.recording.tape import current
+from runrecon.model.recording.user_values import UserValue
 from runrecon.model.values import Values, unflatten
 
 MOST_KEPT = 16
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_in_force: ContextVar[tuple[tuple[Recording, ...], Any]] = ContextVar("recordings", default=((), 1))
-_kept: LruCache[Any, Recording] = LruCache(MOST_KEPT)
+_in_force: ContextVar[tuple[tuple[Recording, ...], Int[AnyArray, ""]]] = ContextVar("recordings", default=((), 1))
+_kept: LruCache[Hashable, Recording] = LruCache(MOST_KEPT)
 
 
 def loops(function: Function) -> Function:
@@ -51,14 +54,14 @@ def loops(function: Function) -> Function:
     source = sources.source_of(function)
 
     @functools.wraps(function)
-    def marked(*arguments: Any, **options: Any) -> Any:
+    def marked(*arguments: PyTree, **options: object) -> UserValue:
         return _call(marked, (arguments, options))
 
     vars(marked)["loops_source"] = source  # It goes with the function to a worker that lacks the file.
     return marked  # type: ignore[return-value]
 
 
-def recordings(model: loading.Model, data: Any, controls: Values, space: Space) -> tuple[Recording, ...]:
+def recordings(model: loading.Model, data: PyTree, controls: Values, space: Space) -> tuple[Recording, ...]:
     """Return the recordings of a template's marked functions. An objective that fails at the start is refused."""
     marked = [function for function in (model.template.objective, model.template.report) if _is_marked(function)]
     if not marked:
@@ -70,7 +73,7 @@ def recordings(model: loading.Model, data: Any, controls: Values, space: Space) 
         jax.tree.broadcast(observed, data),
         jax.tree.map(lambda _: False, controls),
     )
-    arguments: Any = (p, data, controls), {}
+    arguments: PyTree = (p, data, controls), {}
     phases = space.layout, tuple(np.abs(space.tied(space.phase)).tolist())
     with loading.errors_located_in(model.path or inspect.getfile(inspect.unwrap(marked[0]))):
         found = tuple(
@@ -86,14 +89,14 @@ def recordings(model: loading.Model, data: Any, controls: Values, space: Space) 
     return found
 
 
-def failures_at(problem: Any, x: Any) -> list[str]:
+def failures_at(problem: Any, x: Float[AnyArray, " parameter"]) -> list[str]:
     """Return why a problem's recorded functions give NaN at these flat parameters, each reason with its line."""
-    arguments: Any = (problem.unflatten(x), problem.data, problem.controls), {}
+    arguments: PyTree = (problem.unflatten(x), problem.data, problem.controls), {}
     found = [text for recording in problem.recordings for text in _failures(recording, arguments, problem.phase)]
     return list(dict.fromkeys(found))
 
 
-def _failures(recording: Recording, arguments: Any, phase: Any) -> list[str]:
+def _failures(recording: Recording, arguments: PyTree, phase: Int[AnyArray, ""]) -> list[str]:
     plan = recording.plan
     if not plan.failures:
         return []
@@ -104,7 +107,7 @@ def _failures(recording: Recording, arguments: Any, phase: Any) -> list[str]:
 
 
 @contextlib.contextmanager
-def in_force(recorded: tuple[Recording, ...], phase: Any) -> Iterator[None]:
+def in_force(recorded: tuple[Recording, ...], phase: Int[AnyArray, ""]) -> Iterator[None]:
     """Make marked functions use these recordings, in this phase, for the length of the block."""
     token = _in_force.set((recorded, phase))
     try:
@@ -113,19 +116,19 @@ def in_force(recorded: tuple[Recording, ...], phase: Any) -> Iterator[None]:
         _in_force.reset(token)
 
 
-def _is_marked(function: Any) -> bool:
+def _is_marked(function: UserValue) -> bool:
     return hasattr(function, "loops_source") and not hasattr(function.__wrapped__, "loops_source")
 
 
-def _is_observations(node: Any) -> bool:
+def _is_observations(node: object) -> bool:
     return isinstance(node, Observations)
 
 
-def _is_deferred(node: Any) -> bool:
+def _is_deferred(node: object) -> bool:
     return isinstance(node, DeferredTerm)
 
 
-def _call(marked: Any, arguments: Any) -> Any:
+def _call(marked: UserValue, arguments: PyTree) -> UserValue:
     """Return the result of a marked function: by running its program, or inside another recording by calling it."""
     if current.tape.recording:
         return callee(marked.__wrapped__)(*arguments[0], **arguments[1])
@@ -144,7 +147,7 @@ def _call(marked: Any, arguments: Any) -> Any:
     inputs = [leaf for leaf, varies in zip(leaves, plan.unknown, strict=True) if varies]
     results = plan.run(recording.constants, [phase, *inputs], valid)
 
-    def filled(leaf: Any) -> Any:
+    def filled(leaf: object) -> UserValue:
         if not isinstance(leaf, Result):
             return leaf
         return blocks[leaf.number] if leaf.observations else results[leaf.number]
@@ -155,7 +158,7 @@ def _call(marked: Any, arguments: Any) -> Any:
     return tree if keys is None else dict(zip(keys, tree, strict=True))
 
 
-def _revalidated(recording: Recording, arguments: Any, leaves: list[Any]) -> tuple[Recording, Any]:
+def _revalidated(recording: Recording, arguments: PyTree, leaves: list[UserValue]) -> tuple[Recording, UserValue]:
     """Return the recording for these arguments, and whether it is valid for them.
 
     Inside JAX nothing can be recorded anew, so the validity is an array that is known only when the program runs.
@@ -172,7 +175,9 @@ def _revalidated(recording: Recording, arguments: Any, leaves: list[Any]) -> tup
     return _cached_recording(plan.function, arguments, plan.unknown, plan.schedule), True
 
 
-def _cached_recording(marked: Any, arguments: Any, unknown: tuple[bool, ...], phases: Schedule | None) -> Recording:
+def _cached_recording(
+    marked: UserValue, arguments: PyTree, unknown: tuple[bool, ...], phases: Schedule | None
+) -> Recording:
     """Return a recording. An earlier one serves only if nothing that the function can reach has changed since."""
     leaves, structure = jax.tree.flatten(arguments)
     given = [np.shape(leaf) if varies else leaf for leaf, varies in zip(leaves, unknown, strict=True)]

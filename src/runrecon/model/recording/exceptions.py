@@ -7,11 +7,11 @@ nothing would have caught it, so an error that depends on a parameter is refused
 import contextlib
 import warnings
 from types import TracebackType
-from typing import Any
 
 import numpy as np
 
 from runrecon.model.recording.tape import Refusal, current
+from runrecon.model.recording.user_values import UserValue
 
 _REMEDY = "Test for the case with `if` instead."
 _WITHOUT_EFFECT = (np.errstate, contextlib.nullcontext, warnings.catch_warnings)
@@ -25,7 +25,7 @@ class TryBlock:
         handled: Those of them whose handler does not merely raise another.
     """
 
-    def __init__(self, caught: Any, handled: Any) -> None:
+    def __init__(self, caught: UserValue, handled: UserValue) -> None:
         self.caught = caught
         self.handled = handled
         self.waiting = current.tape.waiting
@@ -61,11 +61,11 @@ def _caused_by_recording(error: BaseException | None) -> bool:
 class WithBlock:
     """A wrapper of the user's context manager, which refuses an exit on another path than that of the entry."""
 
-    def __init__(self, manager: Any) -> None:
+    def __init__(self, manager: UserValue) -> None:
         self.manager = manager
         self.stack = contextlib.ExitStack()
 
-    def __enter__(self) -> Any:
+    def __enter__(self) -> UserValue:
         result = self.stack.enter_context(self.manager)
         self.waiting = current.tape.waiting
         if isinstance(self.manager, contextlib.suppress):
@@ -83,14 +83,14 @@ class WithBlock:
         return swallowed
 
 
-def wrap_manager(manager: Any) -> Any:
+def wrap_manager(manager: UserValue) -> UserValue:
     """Return what a `with` statement is to use in place of this manager."""
     if isinstance(manager, _WITHOUT_EFFECT) or type(manager).__module__.startswith("jax."):
         return manager
     return WithBlock(manager)
 
 
-def should_raise(kind: Any, message: str) -> bool:
+def should_raise(kind: UserValue, message: str) -> bool:
     """Return whether to raise an error of this class, which is None if it is not known.
 
     If not, the present path is marked as failed, and the results are NaN wherever it is reached.

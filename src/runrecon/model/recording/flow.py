@@ -14,6 +14,7 @@ from runrecon.model.recording.journal import MISSING, before_advance
 from runrecon.model.recording.operations import TRUTH
 from runrecon.model.recording.symbols import NUMBERS, Symbol
 from runrecon.model.recording.tape import Refusal, current
+from runrecon.model.recording.user_values import UserValue
 
 MOST_PASSES = 10_000_000  # Of all loops together
 MOST_WHILE_PASSES = 1_000_000
@@ -52,14 +53,14 @@ class Activation:
         del tape.pending[pending:]
         self.frame = None
 
-    def fork(self, label: int, test: Any) -> int:
+    def fork(self, label: int, test: object) -> int:
         """Return SKIP or TAKE for a plain test. For a symbol, suspend the second side and return BOTH."""
         if type(test) is not Symbol:
             return TAKE if test else SKIP
         self.waiting.setdefault(-label, []).append(branches.split(test.cell, dict(self.frame.f_locals)))
         return BOTH
 
-    def switch_sides(self, label: int, names: tuple[str, ...]) -> list[Any]:
+    def switch_sides(self, label: int, names: tuple[str, ...]) -> list[UserValue]:
         """Suspend the first side of an `if` and resume the second. Return the values of the named variables."""
         if self.live:
             self.leave(label)
@@ -70,7 +71,7 @@ class Activation:
         self.waiting.setdefault(label, []).append(branches.suspend(dict(self.frame.f_locals)))
         self.live = False
 
-    def arrive(self, label: int, names: tuple[str, ...]) -> list[Any]:
+    def arrive(self, label: int, names: tuple[str, ...]) -> list[UserValue]:
         """Join the paths that wait at this label, and return the values of the named variables."""
         values = dict(self.frame.f_locals)
         for path in reversed(self.waiting.pop(label, ())):
@@ -78,7 +79,7 @@ class Activation:
             self.live = True
         return [values.get(name, MISSING) for name in names]
 
-    def finish(self, label: int, names: tuple[str, ...]) -> list[Any]:
+    def finish(self, label: int, names: tuple[str, ...]) -> list[UserValue]:
         """Join the paths that have returned, as `arrive` does. One that runs off the end returns None."""
         if self.live:
             self.leave(label)
@@ -89,7 +90,7 @@ class Activation:
         if self.waiting:
             raise Refusal("A branch on a parameter cannot jump out of a `try` block. Move the jump after it.")
 
-    def loop_bound(self, label: int, test: Any) -> Any:
+    def loop_bound(self, label: int, test: object) -> UserValue:
         """Return a comparison that must hold for a `while` loop to go on, and note whether it is plain."""
         self.counting[label] |= type(test) is not Symbol
         return test
@@ -118,14 +119,14 @@ class Activation:
             yield number
 
 
-def loop_items(items: Iterable[Any]) -> Iterable[Any]:
+def loop_items(items: Iterable[UserValue]) -> Iterable[UserValue]:
     """Return what a `for` loop is to run over in place of these items."""
     if type(items) is range and items[MOST_PASSES:]:
         raise _too_many_passes()
     return _counted_items(items) if current.tape.recording else items
 
 
-def _counted_items(items: Iterable[Any]) -> Iterator[Any]:
+def _counted_items(items: Iterable[UserValue]) -> Iterator[UserValue]:
     """Yield the items, and mark on the tape where each pass begins, for the scheduler."""
     tape = current.tape
     depth = tape.depth
@@ -154,7 +155,7 @@ def _too_many_passes() -> InputError:
     return Refusal(f"The loops make more than {MOST_PASSES:,} passes, which is the limit. Check their bounds.")
 
 
-def should_raise(kind: Any, statement: str) -> bool:
+def should_raise(kind: object, statement: str) -> bool:
     """Return whether to carry out a `raise`. One that depends on a parameter makes the results NaN instead.
 
     An InputError is about the template or its data, so it is always raised.
@@ -162,7 +163,7 @@ def should_raise(kind: Any, statement: str) -> bool:
     return kind is InputError or exceptions.should_raise(kind, f"The model stops here, with {statement}.")
 
 
-def conditional_begin(test: Any) -> bool:
+def conditional_begin(test: object) -> bool:
     """Return whether to evaluate the first side of a conditional expression.
 
     `a if test else b` becomes
@@ -184,7 +185,7 @@ def conditional_else() -> bool:
     return True
 
 
-def conditional_end(a: Any, b: Any) -> Any:
+def conditional_end(a: object, b: object) -> UserValue:
     """Return the value of a conditional expression, given those of its sides."""
     first = current.tape.pending.pop()
     if type(first) is bool:
@@ -193,7 +194,7 @@ def conditional_end(a: Any, b: Any) -> Any:
     return branches.join(first, {"": b}, ("",))[""]
 
 
-def short_circuit_begin(a: Any, truth: bool) -> bool:
+def short_circuit_begin(a: object, truth: bool) -> bool:
     """Return whether to evaluate the second operand of `and`, for which `truth` is True, or of `or`.
 
     `a and b` becomes `short_circuit_end(b if short_circuit_begin(a, True) else None, True)`.
@@ -207,7 +208,7 @@ def short_circuit_begin(a: Any, truth: bool) -> bool:
     return further
 
 
-def short_circuit_end(b: Any, truth: bool) -> Any:
+def short_circuit_end(b: object, truth: bool) -> UserValue:
     """Return the value of `and` or `or`, given that of its second operand."""
     short = current.tape.pending.pop()
     if type(short) is not SuspendedPath:
@@ -217,15 +218,15 @@ def short_circuit_end(b: Any, truth: bool) -> Any:
     return branches.join(short, {"": b}, ("",))[""]
 
 
-def logical_not(value: Any) -> Any:
+def logical_not(value: object) -> UserValue:
     return Symbol(current.tape.record("logical_not", value.cell), TRUTH) if type(value) is Symbol else not value
 
 
-def store_operand(value: Any) -> Any:
+def store_operand(value: object) -> UserValue:
     """Keep and return the value. `a < b < c` becomes `a < store_operand(b) and stored_operand() < c`."""
     current.tape.compared_operand = value
     return value
 
 
-def stored_operand() -> Any:
+def stored_operand() -> UserValue:
     return current.tape.compared_operand

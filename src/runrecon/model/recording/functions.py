@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from runrecon.errors import InputError
 from runrecon.model.recording import cells as bulk
@@ -28,12 +28,13 @@ from runrecon.model.recording.operations import (
 from runrecon.model.recording.ragged import Ragged
 from runrecon.model.recording.symbols import NUMBERS, Symbol, resolve_bitwise
 from runrecon.model.recording.tape import Cells, Refusal, current
+from runrecon.model.recording.user_values import UserValue
 
 LARGE_PRODUCT = 2000  # Multiplications. A product of two matrices with more is left whole.
 _ON_TRUTH = {"add": "logical_or", "maximum": "logical_or", "multiply": "logical_and", "minimum": "logical_and"}
 
 
-def stop_gradient(value: Any) -> Any:
+def stop_gradient(value: object) -> UserValue:
     """Return the value as a constant in the gradient: ADMB's `value()`. The Hessian is that gradient's derivative."""
     if isinstance(value, Ragged):
         return Ragged(map(stop_gradient, value), value.first)
@@ -47,7 +48,7 @@ def stop_gradient(value: Any) -> Any:
     return as_on_plain_numbers(result, [value])
 
 
-def as_on_plain_numbers(result: Any, operands: Any) -> Any:
+def as_on_plain_numbers(result: UserValue, operands: UserValue) -> UserValue:
     """Return the result, to be indexed as NumPy's would be unless an operand has indices of its own."""
     return result if any(map(has_indices, operands)) else by_position(result)
 
@@ -55,13 +56,13 @@ def as_on_plain_numbers(result: Any, operands: Any) -> Any:
 class elementwise:
     """A decorator that makes one recorded operation of `function(xp, *arrays)`, where `xp` is NumPy or jax.numpy."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., UserValue]) -> None:
         self.function = function
         self.__doc__ = function.__doc__
         self.__name__ = f"{function.__module__}.{function.__qualname__}"
         JAX_FUNCTIONS[self.__name__] = partial(function, jnp)
 
-    def __call__(self, *operands: Any) -> Any:
+    def __call__(self, *operands: object) -> UserValue:
         for kind in Ragged, Indexed, Symbol:
             for operand in operands:
                 if type(operand) is kind:
@@ -70,7 +71,9 @@ class elementwise:
             return np.asarray(self.function(np, *(np.asarray(operand, float) for operand in operands)))[()]
 
 
-def on_arrays(ufunc: Any, operands: Any, method: str = "__call__", options: Mapping[str, Any] = {}) -> Any:
+def on_arrays(
+    ufunc: np.ufunc, operands: UserValue, method: str = "__call__", options: Mapping[str, UserValue] = {}
+) -> UserValue:
     """Return the result of a ufunc whose operands include a symbol or an indexed array."""
     if Ragged in map(type, operands):
         return NotImplemented
@@ -86,7 +89,7 @@ def on_arrays(ufunc: Any, operands: Any, method: str = "__call__", options: Mapp
     return target
 
 
-def _by_element(ufunc: Any, operands: Any) -> Any:
+def _by_element(ufunc: np.ufunc, operands: UserValue) -> UserValue:
     cells = list(map(cells_of, operands))
     starts = _common_starts(operands, cells)
     if not any(map(bulk.symbolic, cells)):
@@ -108,14 +111,14 @@ def _by_element(ufunc: Any, operands: Any) -> Any:
     return wrap(result, starts, widest(result_kind(name, *kinds)))
 
 
-def _on_floats(name: str, ufunc: Any) -> Any:
+def _on_floats(name: str, ufunc: np.ufunc) -> UserValue:
     """Return the function that works out the plain elements, which are held as floats."""
     if name in BITWISE:
         return lambda *operands: ufunc(*(operand.astype(np.int64) for operand in operands))
     return getattr(np, name) if name.startswith("logical_") else ufunc
 
 
-def _common_starts(operands: Any, cells: list[Cells]) -> tuple[int, ...]:
+def _common_starts(operands: UserValue, cells: list[Cells]) -> tuple[int, ...]:
     """Return the first indices of an elementwise result.
 
     Indexed arrays must agree in their indices, so that one year is never set against another.
@@ -131,7 +134,7 @@ def _common_starts(operands: Any, cells: list[Cells]) -> tuple[int, ...]:
     return first[0] if first else ()
 
 
-def _broadcast_starts(operands: Any, cells: list[Cells]) -> tuple[int, ...]:
+def _broadcast_starts(operands: UserValue, cells: list[Cells]) -> tuple[int, ...]:
     """Return the first indices of the result for operands that differ in shape, or in having indices at all."""
     ndim = max(part.ndim for part in cells)
     found: list[tuple[int | None, int]] = [(None, 1)] * ndim  # Each axis's first index, if known, and its length
@@ -150,7 +153,7 @@ def _broadcast_starts(operands: Any, cells: list[Cells]) -> tuple[int, ...]:
     return tuple(first or 0 for first, _ in found)
 
 
-def _mismatch_error(operands: Any, cells: list[Cells]) -> InputError:
+def _mismatch_error(operands: UserValue, cells: list[Cells]) -> InputError:
     extents = [
         f"indices {describe_indices(operand._starts, part.shape)}"
         if isinstance(operand, Indexed)
@@ -161,7 +164,7 @@ def _mismatch_error(operands: Any, cells: list[Cells]) -> InputError:
     return InputError(f"Arrays with {' and '.join(extents)} do not match. Slice them alike, or move one with shift().")
 
 
-def _matrix_product(left: Any, right: Any) -> Any:
+def _matrix_product(left: object, right: object) -> UserValue:
     a, b = cells_of(left), cells_of(right)
     firsts, seconds = getattr(left, "_starts", (0,) * a.ndim), getattr(right, "_starts", (0,) * b.ndim)
     both = has_indices(left) and has_indices(right)
@@ -179,7 +182,7 @@ def _matrix_product(left: Any, right: Any) -> Any:
     return total != 0 if kinds == (TRUTH, TRUTH) else total
 
 
-def _to_numpy(tree: Any) -> Any:
+def _to_numpy(tree: PyTree) -> PyTree:
     """Return the value, or nested lists of values, with NumPy arrays for indexed ones. A symbol refuses."""
     if isinstance(tree, list | tuple):
         return type(tree)(map(_to_numpy, tree))
@@ -188,13 +191,13 @@ def _to_numpy(tree: Any) -> Any:
     return float(tree) if type(tree) is Symbol else tree
 
 
-def _where(condition: Any, a: Any, b: Any) -> Any:
+def _where(condition: object, a: object, b: object) -> UserValue:
     cells = [cells_of(operand) for operand in (condition, a, b)]
     starts = _common_starts((condition, a, b), cells)
     return wrap(bulk.where(cells[0], cells[1], cells[2]), starts, type_of([a, b]))
 
 
-def _reduce(function: Any, array: Any, axis: int | None = None) -> Any:
+def _reduce(function: Callable[..., UserValue], array: object, axis: int | None = None) -> UserValue:
     """Return a reduction such as `np.sum`, of all elements or along one axis."""
     cells, starts = cells_of(array), list(getattr(array, "_starts", ()))
     rows = cells.reshape(-1) if axis is None else np.moveaxis(cells, axis, -1)
@@ -209,12 +212,14 @@ def _reduce(function: Any, array: Any, axis: int | None = None) -> Any:
     return result.shift(*remaining) if remaining else result
 
 
-def _outer(a: Any, b: Any) -> Any:
+def _outer(a: object, b: object) -> UserValue:
     a, b = (x if isinstance(x, Indexed) else wrap(cells_of(x), kind=type_of(x)) for x in (a, b))
     return a[:, None] * b[None, :]
 
 
-def _rearrange(function: Any, arrays: Any, *arguments: Any, **options: Any) -> Any:
+def _rearrange(
+    function: Callable[..., UserValue], arrays: UserValue, *arguments: UserValue, **options: UserValue
+) -> UserValue:
     """Return the result of a function that only moves elements about. It starts where the first array does."""
     several = function in JOINING
     given = list(arrays) if several else [arrays]
@@ -229,7 +234,7 @@ def _rearrange(function: Any, arrays: Any, *arguments: Any, **options: Any) -> A
     return wrap(np.array(result), starts, type_of(given))
 
 
-def _clip(x: Any, low: Any, high: Any) -> Any:
+def _clip(x: UserValue, low: UserValue, high: UserValue) -> UserValue:
     if low is not None:
         x = np.maximum(x, low)
     if high is not None:
@@ -237,14 +242,14 @@ def _clip(x: Any, low: Any, high: Any) -> Any:
     return x
 
 
-def _filled_like(value: float, array: Any) -> Any:
+def _filled_like(value: float, array: UserValue) -> UserValue:
     kind = float if has_indices(array) else type_of(array)
     return wrap(np.full(array.shape, value, complex), getattr(array, "_starts", None), kind)
 
 
 JOINING = (np.concatenate, np.stack, np.hstack, np.vstack, np.column_stack)
 _MOVING = (np.reshape, np.ravel, np.diag, np.diagonal, np.tile, np.repeat, np.flip, np.roll, np.tril, np.triu)
-HANDLED: dict[Any, Callable[..., Any]] = {
+HANDLED: dict[UserValue, Callable[..., UserValue]] = {
     **{f: partial(_reduce, f) for f in (np.sum, np.mean, np.prod, np.min, np.max, np.amin, np.amax, np.any, np.all)},
     **{f: partial(_rearrange, f) for f in (*JOINING, *_MOVING)},
     np.where: _where,
@@ -264,7 +269,9 @@ _UNHANDLED_OPTIONS = frozenset({"keepdims", "dtype", "where", "initial", "axes"}
 _POSITIONAL = ("arg", "searchsorted", "nonzero", "flatnonzero", "take", "delete", "insert", "put", "copyto", "fill")
 
 
-def on_function(function: Any, arguments: Any, options: Mapping[str, Any]) -> Any:
+def on_function(
+    function: Callable[..., UserValue], arguments: UserValue, options: Mapping[str, UserValue]
+) -> UserValue:
     """Return the result of a NumPy function, other than a ufunc, on symbols or indexed arrays."""
     if any(isinstance(argument, Ragged) for argument in arguments):
         return NotImplemented
@@ -272,7 +279,9 @@ def on_function(function: Any, arguments: Any, options: Mapping[str, Any]) -> An
     return as_on_plain_numbers(_dispatch(function, arguments, options, arrays), arrays)
 
 
-def _dispatch(function: Any, arguments: Any, options: Mapping[str, Any], arrays: list[Any]) -> Any:
+def _dispatch(
+    function: Callable[..., UserValue], arguments: UserValue, options: Mapping[str, UserValue], arrays: list[UserValue]
+) -> UserValue:
     """Return the result by the function's entry in `HANDLED`, or else by JAX on symbols and by NumPy without."""
     unusual = not _UNHANDLED_OPTIONS.isdisjoint(options) or isinstance(options.get("axis"), tuple)
     if function in HANDLED and not unusual and (function is not np.where or len(arguments) == 3):

@@ -1,11 +1,13 @@
 """Collecting an operand from flat arrays: by slices and broadcasts where its indices allow, and else by a gather."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
+
+from runrecon.model.array_types import AnyArray
 
 Vector = Float[Array, " element"]
 Indices = Int[np.ndarray, " element"]
@@ -100,7 +102,7 @@ class Fetch(NamedTuple):
     pieces: tuple[tuple[int, Pattern], ...]
     then: Pattern | None = None
 
-    def __call__(self, arrays: Sequence[Any]) -> Any:
+    def __call__(self, arrays: Sequence[Float[AnyArray, "..."]]) -> Float[AnyArray, "..."]:
         pieces = [take(arrays[number]) for number, take in self.pieces]
         if not pieces:
             return np.zeros(0)

@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial, reduce
 from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,7 @@ from runrecon.model.recording.sources import rewritten_code
 from runrecon.model.recording.substitutes import SHALLOW, call_constructor, from_distribution, substitute
 from runrecon.model.recording.tape import HOOKS, Refusal, current
 from runrecon.model.recording.use_checks import check_attribute, check_defined, check_use, values_for_sum  # noqa: F401
+from runrecon.model.recording.user_values import UserValue
 
 globals = builtins.globals  # A template may have a variable of this name.
 
@@ -65,12 +66,12 @@ _CONVERSIONS = (float, int, bool, type)
 class Replacement(NamedTuple):
     """What is called in place of a function."""
 
-    original: Any  # Held so that its id stays its own
-    usual: Any
-    careful: Any  # For a branch, or wherever else it matters what the call reads and changes
+    original: UserValue  # Held so that its id stays its own
+    usual: UserValue
+    careful: UserValue  # For a branch, or wherever else it matters what the call reads and changes
 
 
-def callee(function: Any) -> Any:
+def callee(function: UserValue) -> UserValue:
     """Return what to call: the rewritten form of a user's function, or a library's in a form that takes symbols."""
     tape = current.tape
     careful = tape.waiting or tape.aliases or tape.checked
@@ -87,12 +88,12 @@ def callee(function: Any) -> Any:
     return known.careful if careful else known.usual
 
 
-def _bound_method(method: MethodType) -> Any:
+def _bound_method(method: MethodType) -> UserValue:
     inner = callee(method.__func__)
     return method if inner is method.__func__ else MethodType(inner, method.__self__)
 
 
-def _builtin_method(method: Any) -> Any:
+def _builtin_method(method: UserValue) -> UserValue:
     """Return what to call for a method of a built-in type, where it matters what the call reads and changes."""
     owner, name = method.__self__, method.__name__
     if isinstance(owner, np.ndarray) and name not in _CHANGING_ARRAYS and name != "copy":
@@ -117,7 +118,7 @@ def _builtin_method(method: Any) -> Any:
     return partial(_with_key, careful) if name == "sort" else careful
 
 
-def _replacement(function: Any) -> Replacement:
+def _replacement(function: UserValue) -> Replacement:
     """Return the replacement for a function that this tape has not met before."""
     tape = current.tape
     if any(function is known for known in _AS_THEY_ARE) or _is_output(function):
@@ -143,12 +144,12 @@ def _replacement(function: Any) -> Replacement:
     return Replacement(function, unknown, unknown)
 
 
-def _is_output(function: Any) -> bool:
+def _is_output(function: object) -> bool:
     """Return whether the function only shows its arguments: it logs them, or makes an error of them."""
     return package_of(function) == logging.__name__ or (isinstance(function, type) and issubclass(function, Exception))
 
 
-def _rewritten_callable(function: Any) -> Any:
+def _rewritten_callable(function: UserValue) -> UserValue:
     """Return the form of a callable whose own code is rewritten, or None if it is a library's."""
     if type(function) is partial:
         return partial(_call, function.func, *function.args, **function.keywords)
@@ -169,39 +170,39 @@ def _rewritten_callable(function: Any) -> Any:
     return None if changed is None else MethodType(changed, function)
 
 
-def _call(function: Any, /, *arguments: Any, **options: Any) -> Any:
+def _call(function: object, /, *arguments: object, **options: object) -> UserValue:
     return callee(function)(*arguments, **options)
 
 
-def _call_dispatched(function: Any, /, *arguments: Any, **options: Any) -> Any:
+def _call_dispatched(function: object, /, *arguments: object, **options: object) -> UserValue:
     return _call(side_effects.dispatch_target(function, *arguments), *arguments, **options)
 
 
-def _with_key(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+def _with_key(function: Callable[..., UserValue], /, *arguments: object, **options: object) -> UserValue:
     """Call `sorted`, `min` or the like, which is to call its `key` as rewritten code would."""
     if options.get("key") is not None:
         options["key"] = partial(_call, options["key"])
     return function(*arguments, **options)
 
 
-def _with_callbacks(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+def _with_callbacks(function: Callable[..., UserValue], /, *arguments: object, **options: object) -> UserValue:
     """Call a library's function, which is to call any function among its arguments as rewritten code would."""
 
-    def routed(value: Any) -> Any:
+    def routed(value: object) -> UserValue:
         is_function = type(value) in (FunctionType, MethodType, BuiltinFunctionType, partial)
         return partial(_call, value) if is_function or any(value is known for known in _CONVERSIONS) else value
 
     return function(*map(routed, arguments), **{name: routed(value) for name, value in options.items()})
 
 
-def _construct(kind: type, initial: Any, /, *arguments: Any, **options: Any) -> Any:
+def _construct(kind: type, initial: UserValue, /, *arguments: UserValue, **options: UserValue) -> UserValue:
     """Return a new instance of a user's class, set up by the rewritten form of its `__init__`."""
-    made: Any = mark_new(object.__new__(kind))
+    made: UserValue = mark_new(object.__new__(kind))
     initial(made, *arguments, **options)
     return made
 
 
-def _rewritten_function(function: FunctionType) -> Any:
+def _rewritten_function(function: FunctionType) -> UserValue:
     """Return the rewritten form of a function, or None for a library's."""
     module, code = str(function.__globals__.get("__name__")), function.__code__
     package = module.partition(".")[0]
@@ -225,7 +226,7 @@ def _rewritten_function(function: FunctionType) -> Any:
     return result
 
 
-def _call_as_written(function: FunctionType, /, *arguments: Any, **options: Any) -> Any:
+def _call_as_written(function: FunctionType, /, *arguments: object, **options: object) -> UserValue:
     """Call a user's function whose source cannot be read. That is safe only outside a branch."""
     if current.tape.waiting:
         raise Refusal(

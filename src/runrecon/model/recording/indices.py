@@ -3,18 +3,21 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from runrecon.errors import InputError
+from runrecon.model.array_types import AnyArray
 from runrecon.model.recording.cells import symbolic
 from runrecon.model.recording.exceptions import should_raise
 from runrecon.model.recording.symbols import NUMBERS, Symbol
 from runrecon.model.recording.tape import Cells, Refusal
+from runrecon.model.recording.user_values import UserValue
 
 _ALL = slice(None)
 _LIST_AND_SYMBOL = "A list of indices cannot go with an index that depends on the parameters. Use a loop."
 
 
-def as_range(axis: Any) -> range:
+def as_range(axis: object) -> range:
     """Return an axis as a range, or refuse it if it is not consecutive whole numbers."""
     if isinstance(axis, range) and axis.step == 1:
         return axis
@@ -24,7 +27,7 @@ def as_range(axis: Any) -> range:
     raise InputError(f"An axis must be consecutive whole numbers, such as range(1, n + 1) or the years, not {axis!r}.")
 
 
-def consecutive(labels: Any) -> range | None:
+def consecutive(labels: object) -> range | None:
     """Return the labels as a range, or None if they are not consecutive whole numbers."""
     values = np.asarray(labels)
     if values.ndim != 1 or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
@@ -38,7 +41,7 @@ def describe_indices(starts: tuple[int, ...], shape: tuple[int, ...]) -> str:
     return " by ".join(f"{first} to {first + length - 1}" for first, length in zip(starts, shape, strict=True))
 
 
-def as_integer(index: Any) -> int:
+def as_integer(index: UserValue) -> int:
     """Return an index as an int, or refuse it if it is not a plain whole number."""
     if type(index) is int:
         return index
@@ -51,7 +54,7 @@ def as_integer(index: Any) -> int:
     return int(index)
 
 
-def offset(index: Any, first: int, length: int, axis: int = 0, ndim: int = 1) -> int:
+def offset(index: object, first: int, length: int, axis: int = 0, ndim: int = 1) -> int:
     """Return the index counted from 0. One that is out of range is an error, as a `raise` on that line would be.
 
     Under a test on a parameter that error is put off until the line is reached, and the offset is returned as it is.
@@ -78,12 +81,12 @@ class Selection(NamedTuple):
 
     view: Cells
     starts: tuple[int, ...]
-    listed: tuple[Any, ...]
+    listed: tuple[Int[AnyArray, "..."], ...]
     symbols: dict[int, Symbol]
     outside: bool = False
 
 
-def select(cells: Cells, firsts: tuple[int, ...], key: Any) -> Selection:
+def select(cells: Cells, firsts: tuple[int, ...], key: UserValue) -> Selection:
     """Return what a subscript selects from cells whose axes start at the indices `firsts`."""
     # The usual subscripts come first, for speed.
     if key is ... or (type(key) is slice and key == _ALL):
@@ -101,7 +104,7 @@ def select(cells: Cells, firsts: tuple[int, ...], key: Any) -> Selection:
     basic: list[Any] = []
     shape: list[int] = []
     starts: list[int] = []
-    listed: tuple[Any, ...] = ()
+    listed: tuple[Int[AnyArray, " ..."], ...] = ()
     symbols = {}
     axis = -1
     outside = False
@@ -142,7 +145,7 @@ def select(cells: Cells, firsts: tuple[int, ...], key: Any) -> Selection:
     return Selection(view, tuple(starts), listed, symbols, outside)
 
 
-def select_by_position(cells: Cells, key: Any) -> Selection:
+def select_by_position(cells: Cells, key: UserValue) -> Selection:
     """Return what a subscript selects as NumPy reads it: axes start at 0, and a negative index counts from the end."""
     parts = list(key) if isinstance(key, tuple) else [key]
     if any(not isinstance(part, slice | Symbol) and np.ndim(part) for part in parts):
@@ -181,13 +184,13 @@ def _as_range(part: slice, first: int, length: int) -> range:
     return range(start, stop, step)
 
 
-def _plain_indices(part: Any) -> np.ndarray:
+def _plain_indices(part: object) -> np.ndarray:
     if symbolic(getattr(part, "_cells", np.zeros(0, complex))):
         raise Refusal("Which elements this takes depends on the parameters. Use np.where, or a loop with `if`.")
     return np.asarray(part)
 
 
-def _offsets(part: Any, first: int, length: int, axis: int, ndim: int) -> np.ndarray:
+def _offsets(part: object, first: int, length: int, axis: int, ndim: int) -> np.ndarray:
     """Return the offsets from 0 that a list of indices, or a mask, selects on one axis."""
     indices = _plain_indices(part)
     if indices.ndim != 1 or (indices.dtype == bool and len(indices) != length):

@@ -6,7 +6,6 @@ the same for all of those, and refused otherwise.
 
 import sys
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from runrecon.model.recording.operations import example_numbers
 from runrecon.model.recording.reachability import INERT, reachable
 from runrecon.model.recording.symbols import NUMBERS, SCALARS, UNKNOWN, Symbol, Unusable
 from runrecon.model.recording.tape import Refusal, current
+from runrecon.model.recording.user_values import UserValue
 
 _NO_TYPE = UNKNOWN + "its exact type is not known. Test it with isinstance(x, numbers.Real), or compare its value."
 
@@ -34,14 +34,14 @@ class TypeOfSymbol(Unusable):
     __hash__ = Unusable.refuse
 
 
-def check_usable(value: Any) -> Any:
+def check_usable(value: object) -> UserValue:
     """Return the value, unless it is one that a branch could not merge."""
     if type(value) is Unusable:
         value.refuse()
     return value
 
 
-def identical(a: Any, b: Any) -> bool:
+def identical(a: object, b: object) -> bool:
     """Return `a is b`."""
     if TypeOfSymbol in (type(check_usable(a)), type(check_usable(b))):
         return a == b
@@ -55,7 +55,7 @@ def identical(a: Any, b: Any) -> bool:
     return False
 
 
-def _common_answer(question: Callable[[Any], bool], value: Any) -> bool:
+def _common_answer(question: Callable[[UserValue], bool], value: UserValue) -> bool:
     """Return the answer for a value. For a symbol it is refused unless every type of its kind gives the same."""
     if type(check_usable(value)) is not Symbol:
         return question(value)
@@ -65,22 +65,22 @@ def _common_answer(question: Callable[[Any], bool], value: Any) -> bool:
     return answers.pop()
 
 
-def is_instance(value: Any, classes: Any) -> bool:
+def is_instance(value: UserValue, classes: UserValue) -> bool:
     """Return `isinstance(value, classes)`. An array that stands for a NumPy array counts as one."""
     if getattr(type(value), "_positional", None) and value._positional and isinstance(np.zeros(0), classes):
         return True
     return _common_answer(lambda example: isinstance(example, classes), value)
 
 
-def is_scalar(value: Any) -> bool:
+def is_scalar(value: object) -> bool:
     return _common_answer(np.isscalar, value)
 
 
-def is_callable(value: Any) -> bool:
+def is_callable(value: object) -> bool:
     return _common_answer(callable, value)
 
 
-def type_of_value(*arguments: Any, **options: Any) -> Any:
+def type_of_value(*arguments: object, **options: object) -> UserValue:
     """Return `type(value)`, as plain Python would have it."""
     if len(arguments) != 1:
         return type(*arguments, **options)
@@ -90,7 +90,7 @@ def type_of_value(*arguments: Any, **options: Any) -> Any:
     return np.ndarray if getattr(type(value), "_positional", None) and value._positional else type(value)
 
 
-def identity_of(value: Any) -> int:
+def identity_of(value: object) -> int:
     """Return `id(value)`, or refuse it where a parameter decides which object this is."""
     held = use_checks.storage(check_usable(value))
     if type(value) is Symbol or id(held) in current.tape.aliases or getattr(held, "shared", None) is True:
@@ -98,7 +98,7 @@ def identity_of(value: Any) -> int:
     return id(value)
 
 
-def has_attribute(owner: Any, name: str) -> Any:
+def has_attribute(owner: object, name: str) -> UserValue:
     """Return `hasattr(owner, name)`, which is a symbol if only one side of a branch has set the attribute."""
     is_set = current.tape.one_sided.get((id(check_usable(owner)), name))
     if type(is_set) is Symbol:
@@ -117,7 +117,7 @@ def _symbol_has(symbol: Symbol, name: str) -> bool:
     return hasattr(symbol, name) or _common_answer(lambda example: hasattr(example, name), symbol)
 
 
-def get_attribute(owner: Any, name: str, *default: Any) -> Any:
+def get_attribute(owner: object, name: str, *default: object) -> UserValue:
     """Return `getattr(owner, name, *default)`. The default is selected wherever a branch left the attribute unset."""
     if name == "__class__":
         return type_of_value(owner) if type(check_usable(owner)) is Symbol else owner.__class__
@@ -131,7 +131,7 @@ def get_attribute(owner: Any, name: str, *default: Any) -> Any:
     return getattr(owner, name, *default)
 
 
-def in_callers_frame(function: Any, /, *arguments: Any) -> Any:
+def in_callers_frame(function: Callable[..., UserValue], /, *arguments: object) -> UserValue:
     """Call one of the built-in functions that can work on the variables of their caller."""
     frame, tape = sys._getframe(1), current.tape
     if function is eval or function is exec:
@@ -154,7 +154,7 @@ def in_callers_frame(function: Any, /, *arguments: Any) -> Any:
     return sorted(variables) if function is dir else variables
 
 
-def check_match(subject: Any, classes: tuple[Any, ...], truth: bool) -> Any:
+def check_match(subject: object, classes: tuple[UserValue, ...], truth: bool) -> UserValue:
     """Return the subject of a `match` whose patterns have these classes and, if `truth`, True or False.
 
     Other patterns compare with ==, which a symbol refuses by itself.

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from runrecon.model.likelihood import Term
 from runrecon.model.quantities import Quantity
@@ -26,6 +26,7 @@ from runrecon.model.recording.ragged import Ragged
 from runrecon.model.recording.reachability import LIBRARIES
 from runrecon.model.recording.symbols import Symbol
 from runrecon.model.recording.tape import Cells, Refusal, Tape, current, using
+from runrecon.model.recording.user_values import UserValue
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,11 @@ class FlatFunction:
         leaves: Their leaves, with an `ArraySlot` for each array.
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., UserValue]
     structure: Any
-    leaves: tuple[Any, ...]
+    leaves: tuple[UserValue, ...]
 
-    def results(self, flat: Float[Array, " operand"]) -> Any:
+    def results(self, flat: Float[Array, " operand"]) -> PyTree:
         """Return what the function returns, given the elements of all of its arrays."""
         leaves = list(self.leaves)
         start = 0
@@ -69,7 +70,7 @@ def is_recorded(value: object) -> bool:
     return isinstance(value, Indexed | Symbol)
 
 
-def apply(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def apply(function: Callable[..., UserValue], *arguments: object, **options: object) -> UserValue:
     """Call any JAX function on whole arrays, as in `apply(jnp.linalg.inv, covariance)`.
 
     A result takes the indices of an argument of its shape. Failing that, it starts where the first array does.
@@ -96,7 +97,7 @@ def apply(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     return layout.unflatten([_wrap_result(cells[a:b].reshape(shape.shape), shape, indexed) for shape, a, b in pieces])
 
 
-def _deduplicated(function: Any, tape: Tape) -> Any:
+def _deduplicated(function: Callable[..., UserValue], tape: Tape) -> UserValue:
     """Return the function to record: one object for all that share their code, so that their nodes share a site.
 
     A closure is refused, since it runs after the recording, when a variable that it shares may have changed.
@@ -115,7 +116,7 @@ def _result_shapes(applied: FlatFunction, size: int) -> tuple[list[Any], Any]:
     return jax.tree.flatten(jax.eval_shape(applied.results, jax.ShapeDtypeStruct((size,), float)))
 
 
-def _wrap_result(cells: Cells, result: Any, arguments: list[Indexed]) -> Any:
+def _wrap_result(cells: Cells, result: object, arguments: list[Indexed]) -> UserValue:
     """Return the cells as an array with the indices that `apply` promises, and the element type of `result`."""
     alike = [argument._starts for argument in arguments if argument.shape == cells.shape]
     first = arguments[0].first if arguments else 0
@@ -126,39 +127,39 @@ def _wrap_result(cells: Cells, result: Any, arguments: list[Indexed]) -> Any:
 class DeferredTerm(eqx.Module):
     """A call that makes a likelihood term, put off until the program has run."""
 
-    make: Callable[..., Any] = eqx.field(static=True)
-    arguments: tuple[Any, ...]
-    options: dict[str, Any]
+    make: Callable[..., UserValue] = eqx.field(static=True)
+    arguments: tuple[UserValue, ...]
+    options: dict[str, UserValue]
 
-    def evaluate(self) -> Any:
+    def evaluate(self) -> UserValue:
         """Return the term. By now the arguments must be JAX arrays."""
         return self.make(*self.arguments, **self.options)
 
-    def nll(self) -> Any:
+    def nll(self) -> UserValue:
         return apply(_call_term_method, self, "nll")
 
-    def fitted(self) -> Any:
+    def fitted(self) -> UserValue:
         return apply(_call_term_method, self, "fitted")
 
-    def residuals(self) -> Any:
+    def residuals(self) -> UserValue:
         return apply(_call_term_method, self, "residuals")
 
 
-def _call_term_method(term: DeferredTerm, name: str) -> Any:
+def _call_term_method(term: DeferredTerm, name: str) -> UserValue:
     return getattr(term.evaluate(), name)()
 
 
-def makes_a_term(function: Any) -> bool:
+def makes_a_term(function: Callable[..., UserValue]) -> bool:
     """Return whether this is a class of term, or one of the functions in `runrecon.model.terms`."""
     if isinstance(function, type):
         return issubclass(function, Term)
     return str(getattr(function, "__module__", "")).startswith("runrecon.model.terms.")
 
 
-def defer_term(make: Callable[..., Any], /, *arguments: Any, **options: Any) -> DeferredTerm:
+def defer_term(make: Callable[..., UserValue], /, *arguments: object, **options: object) -> DeferredTerm:
     """Return the deferred call, with a copy of each array argument as it is now."""
 
-    def snapshot(value: Any) -> Any:
+    def snapshot(value: object) -> UserValue:
         copied = isinstance(value, Indexed | np.ndarray | list)
         return wrap(cells_of(value).copy(), getattr(value, "_starts", None)) if copied else value
 
@@ -169,7 +170,7 @@ def defer_term(make: Callable[..., Any], /, *arguments: Any, **options: Any) -> 
     leaves, structure = jax.tree.flatten(term, is_recorded)
     shapes = {i: jax.ShapeDtypeStruct(leaf.shape, float) for i, leaf in enumerate(leaves) if is_recorded(leaf)}
 
-    def make_from(arrays: dict[int, Array]) -> Any:
+    def make_from(arrays: dict[int, Array]) -> UserValue:
         return jax.tree.unflatten(structure, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]).evaluate()
 
     with using(Tape(recording=False)):
@@ -177,7 +178,7 @@ def defer_term(make: Callable[..., Any], /, *arguments: Any, **options: Any) -> 
     return term
 
 
-def recorded_quantity(value: Any, *axes: Any, offset: Any = 0.0, **options: Any) -> Quantity:
+def recorded_quantity(value: object, *axes: UserValue, offset: object = 0.0, **options: UserValue) -> Quantity:
     """Return a `Quantity` that holds recorded values.
 
     An indexed array gives its own labels, except that an axis that counts from 0 is numbered from 1 as usual.

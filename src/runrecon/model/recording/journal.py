@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from types import CellType, FunctionType, GetSetDescriptorType, MemberDescriptorType
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from runrecon.model.recording.reachability import (
 )
 from runrecon.model.recording.symbols import Unusable
 from runrecon.model.recording.tape import Refusal, current, is_ours
+from runrecon.model.recording.user_values import UserValue
 
 MISSING = Unusable("This variable has no value on one side of a branch. Give it one before the branch.")
 _STORED = (MemberDescriptorType, GetSetDescriptorType)
@@ -37,27 +38,27 @@ _STORED = (MemberDescriptorType, GetSetDescriptorType)
 class Location(Protocol):
     """Something that a branch can change: the part `key` of `owner`. It reads as `MISSING` while it is not set."""
 
-    owner: Any
-    key: Any
+    owner: UserValue
+    key: UserValue
 
-    def read(self) -> Any: ...
+    def read(self) -> UserValue: ...
 
-    def write(self, value: Any) -> None: ...
+    def write(self, value: UserValue) -> None: ...
 
 
 @dataclass(eq=False, slots=True)
 class Attribute:
     """An attribute of an object, or the contents of a closure's cell."""
 
-    owner: Any
+    owner: UserValue
     key: str
 
-    def read(self) -> Any:
+    def read(self) -> UserValue:
         with contextlib.suppress(ValueError):  # An empty cell of a closure
             return getattr(self.owner, self.key, MISSING)
         return MISSING
 
-    def write(self, value: Any) -> None:
+    def write(self, value: object) -> None:
         if value is self.read():
             return
         if value is MISSING:
@@ -70,13 +71,13 @@ class Attribute:
 class Global:
     """A global variable, or one item of another dict."""
 
-    owner: dict[Any, Any]
-    key: Any
+    owner: dict[UserValue, UserValue]
+    key: UserValue
 
-    def read(self) -> Any:
+    def read(self) -> UserValue:
         return self.owner.get(self.key, MISSING)
 
-    def write(self, value: Any) -> None:
+    def write(self, value: object) -> None:
         if value is MISSING:
             self.owner.pop(self.key, None)
         else:
@@ -87,14 +88,14 @@ class Global:
 class Contents:
     """All that a list, deque, dict, set or NumPy array holds."""
 
-    owner: Any
+    owner: UserValue
     key: None = None
     ours: bool = False  # The package changed it for its own purposes, as a ported model's output.
 
-    def read(self) -> Any:
+    def read(self) -> UserValue:
         return copy.copy(self.owner)
 
-    def write(self, value: Any) -> None:
+    def write(self, value: UserValue) -> None:
         if same_contents(self.owner, value):
             return
         if isinstance(self.owner, dict | set):
@@ -111,7 +112,7 @@ class Contents:
 class OpaqueState:
     """The state of an iterator or the like, which cannot be restored. Undoing its use taints it, if it still exists."""
 
-    owner: Any
+    owner: UserValue
     line: int
     key: None = None
 
@@ -139,7 +140,7 @@ class OpaqueState:
         )
 
 
-def same_contents(a: Any, b: Any) -> bool:
+def same_contents(a: UserValue, b: UserValue) -> bool:
     """Return whether two containers of one type hold the very same objects, in the same order."""
     if isinstance(a, np.ndarray):
         return a.shape == b.shape and a.tobytes() == b.tobytes()
@@ -157,7 +158,7 @@ class JournalEntry:
     previous: "JournalEntry | None"
     depth: int
     location: Location
-    other: Any  # The value that the location does not hold now: the old one, or once undone the new one
+    other: UserValue  # The value that the location does not hold now: the old one, or once undone the new one
 
 
 def log(location: Location) -> None:
@@ -198,14 +199,14 @@ def new_epoch() -> None:
     current.tape.logged.clear()
 
 
-def mark_new(value: Any) -> Any:
+def mark_new(value: object) -> UserValue:
     """Return an object that was just made, and note that it needs no journal, as no other path can see it."""
     if current.tape.waiting:
         current.tape.logged.add(id(value))
     return value
 
 
-def before_change(value: Any) -> Any:
+def before_change(value: object) -> UserValue:
     """Log a list, dict, set or NumPy array that is about to change, and return it. Anything else is just returned."""
     tape = current.tape
     if (tape.waiting or tape.aliases) and isinstance(value, CONTAINERS):
@@ -214,7 +215,7 @@ def before_change(value: Any) -> Any:
     return value
 
 
-def _log_contents(value: Any) -> None:
+def _log_contents(value: object) -> None:
     tape = current.tape
     if tape.waiting and id(value) not in tape.logged and id(use_checks.storage(value)) not in tape.logged:
         tape.logged.add(id(value))
@@ -222,7 +223,7 @@ def _log_contents(value: Any) -> None:
             log(Contents(value, ours=is_ours(tape.frame.f_globals)))
 
 
-def log_all(values: Iterable[Any]) -> None:
+def log_all(values: Iterable[UserValue]) -> None:
     """Log whichever of these objects can change."""
     for value in values:
         if isinstance(value, CONTAINERS):
@@ -236,14 +237,14 @@ def log_all(values: Iterable[Any]) -> None:
                 _log_opaque_state(value)
 
 
-def before_advance(value: Any) -> Any:
+def before_advance(value: object) -> UserValue:
     """Log an iterator or the like that is about to be drawn from, and return it. Anything else is just returned."""
     if current.tape.waiting and type(value) not in INERT and is_stateful(value):
         _log_opaque_state(value)
     return value
 
 
-def _log_opaque_state(value: Any) -> None:
+def _log_opaque_state(value: object) -> None:
     tape = current.tape
     location = tape.stateful.get(id(value))
     if location is None or id(location) not in tape.logged:
@@ -255,14 +256,14 @@ def _log_opaque_state(value: Any) -> None:
         log(location)
 
 
-def before_lookup(owner: Any) -> Any:
+def before_lookup(owner: object) -> UserValue:
     """Check and return an object that is about to be subscripted. A defaultdict is logged, as it may gain a key."""
     if isinstance(owner, dict) and hasattr(owner, "__missing__"):
         _log_contents(owner)
     return use_checks.check_use(owner, use_checks.ITEM)
 
 
-def before_item_change(owner: Any, in_place: bool = False) -> Any:
+def before_item_change(owner: object, in_place: bool = False) -> UserValue:
     """Log an object whose item is about to be set or deleted, and return it. `in_place` is for `+=` and the like."""
     tape = current.tape
     if not (tape.waiting or tape.aliases) or getattr(owner, "_keeps_journal", False):
@@ -277,7 +278,7 @@ def before_item_change(owner: Any, in_place: bool = False) -> Any:
     return _before_any_change(owner)
 
 
-def before_attribute_change(owner: Any, name: str, in_place: bool = False) -> Any:
+def before_attribute_change(owner: object, name: str, in_place: bool = False) -> UserValue:
     """Log an attribute that is about to be set or deleted, and return its owner."""
     tape = current.tape
     if tape.one_sided and (id(owner), name) in tape.one_sided:
@@ -300,7 +301,7 @@ def before_attribute_change(owner: Any, name: str, in_place: bool = False) -> An
     return owner
 
 
-def _before_any_change(owner: Any) -> Any:
+def _before_any_change(owner: object) -> UserValue:
     """Log all that can be reached from an object whose own code makes the change, and return the object."""
     found = list(reachable([owner]))
     for value in found:
@@ -310,19 +311,19 @@ def _before_any_change(owner: Any) -> Any:
     return owner
 
 
-def _refuse_in_branch(owner: Any) -> None:
+def _refuse_in_branch(owner: object) -> None:
     if current.tape.waiting:
         raise Refusal(
             f"A {type(owner).__name__} cannot be changed in a branch on a parameter. Use an array from runrecon.zeros."
         )
 
 
-def before_global_change(namespace: dict[Any, Any], name: Any) -> None:
+def before_global_change(namespace: dict[UserValue, UserValue], name: object) -> None:
     if current.tape.waiting:
         log(Global(namespace, name))
 
 
-def before_nonlocal_change(reader: Callable[..., Any]) -> None:
+def before_nonlocal_change(reader: Callable[..., UserValue]) -> None:
     """Log a nonlocal variable, given a lambda that closes over that variable alone."""
     assert reader.__closure__
     cell: CellType = reader.__closure__[0]

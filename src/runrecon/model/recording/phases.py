@@ -1,12 +1,12 @@
 """The phase of estimation, as a recorded function sees it. It is a symbol, so one program serves every phase."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from runrecon.errors import InputError, suggestion
 from runrecon.model.recording.tape import current
+from runrecon.model.recording.user_values import UserValue
 from runrecon.model.values import Layout, element_names, size_of
 
 Schedule = tuple[Layout, tuple[int, ...]]  # The parameters, and the phase of each element: 0 if it is fixed
@@ -25,11 +25,11 @@ class Phases:
 
     first: dict[str, int]
     last: int
-    current: Any
-    reached: dict[int, Any] = field(default_factory=dict)
+    current: UserValue
+    reached: dict[int, UserValue] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, schedule: Schedule, phase: Any) -> "Phases":
+    def of(cls, schedule: Schedule, phase: UserValue) -> "Phases":
         """Return the phases of a schedule. Without a symbol for it, the current one is the first."""
         layout, phases = schedule
         first = dict(zip(element_names(layout), phases, strict=True))
@@ -43,7 +43,7 @@ class Phases:
             return cls(first, last, 1)
         return cls(first, last, np.minimum(phase, last))
 
-    def has_reached(self, phase: int) -> Any:
+    def has_reached(self, phase: int) -> UserValue:
         """Return whether the search is in this phase or a later one, as a bool or a symbol."""
         if phase not in self.reached:
             self.reached[phase] = phase == 1 or (phase > 1 and self.current >= phase)
@@ -56,17 +56,17 @@ def _phases() -> Phases:
     return current.tape.phases
 
 
-def current_phase() -> Any:
+def current_phase() -> UserValue:
     """Return the phase of estimation, from 1. After the search it is the last."""
     return _phases().current
 
 
-def last_phase() -> Any:
+def last_phase() -> UserValue:
     """Return whether every parameter that is ever estimated is being estimated."""
     return _phases().has_reached(_phases().last)
 
 
-def active(name: str) -> Any:
+def active(name: str) -> UserValue:
     """Return whether a parameter is being estimated in this phase: any element of a block, or one such as "q[3]"."""
     phases = _phases()
     if not isinstance(name, str) or name not in phases.first:

@@ -1,15 +1,16 @@
 """A scheduled recording, as JAX runs it. Every value is in a flat array; each stage adds some to the list."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
+from runrecon.model.array_types import AnyArray
 from runrecon.model.recording.gather import Fetch, Gather, Slice, Vector
 from runrecon.model.recording.operations import JAX_FUNCTIONS
 
@@ -103,7 +104,7 @@ class ScanStage(NamedTuple):
     groups: tuple[ScanGroup, ...]
 
     def __call__(self, arrays: Sequence[Vector]) -> list[Vector]:
-        def by_step(operand: ScanOperand) -> Any:
+        def by_step(operand: ScanOperand) -> PyTree:
             outer = jnp.reshape(operand.outer(arrays), (self.steps, -1)) if operand.outer.pieces else None
             return outer, operand.table, operand.mask
 
@@ -112,9 +113,11 @@ class ScanStage(NamedTuple):
         _, results = lax.scan(lambda *state: self._step(*state), windows, given, self.steps)
         return [jnp.ravel(result) for result in results]
 
-    def _step(self, windows: list[Any], given: list[Any]) -> tuple[list[Any], list[Any]]:
+    def _step(
+        self, windows: list[Float[AnyArray, "..."]], given: list[PyTree]
+    ) -> tuple[list[Float[AnyArray, "..."]], list[Float[AnyArray, "..."]]]:
         """Return the windows for the next step, and this step's results of the groups that are kept."""
-        own: list[Any] = [part for window in windows for part in (None, window)] + [None]
+        own: list[Float[AnyArray, " ..."] | None] = [part for window in windows for part in (None, window)] + [None]
         carried, kept = [], []
         for number, (group, (rows, refill), window) in enumerate(zip(self.groups, given, windows, strict=True)):
             operands = []

@@ -1,7 +1,6 @@
 """Arrays whose rows differ in their indices."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from runrecon.errors import InputError
 from runrecon.model.recording.arrays import Indexed, wrap
 from runrecon.model.recording.indices import as_integer, offset
+from runrecon.model.recording.user_values import UserValue
 
 
 class Ragged(NDArrayOperatorsMixin):
@@ -23,7 +23,7 @@ class Ragged(NDArrayOperatorsMixin):
     __slots__ = ("first", "rows")
     _keeps_journal = True
 
-    def __init__(self, rows: Iterable[Any], first: int = 1) -> None:
+    def __init__(self, rows: Iterable[UserValue], first: int = 1) -> None:
         self.rows = list(rows)
         self.first = as_integer(first)
         if not all(isinstance(row, Indexed | Ragged) for row in self.rows):
@@ -59,11 +59,11 @@ class Ragged(NDArrayOperatorsMixin):
         parts = [(row.ravel() if isinstance(row, Ragged) else row)._cells.ravel() for row in self.rows]
         return wrap(np.concatenate([np.zeros(0, complex), *parts]), kind=int if self.integer else float)
 
-    def sum(self) -> Any:
+    def sum(self) -> UserValue:
         """Return the sum of all elements."""
         return self.ravel().sum()
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: object) -> UserValue:
         head, *rest = key if isinstance(key, tuple) else (key,)
         if not isinstance(head, slice | range):
             at = offset(head, self.first, len(self.rows), 0, 2)
@@ -74,7 +74,7 @@ class Ragged(NDArrayOperatorsMixin):
         start = self.first if head.start is None else as_integer(head.start)
         return Ragged(map(self.__getitem__, range(start, self.last + 1 if head.stop is None else head.stop)), start)
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: object, value: object) -> None:
         if isinstance(key, tuple) and len(key) > 1 and not isinstance(key[0], slice | range):
             self[key[0]][key[1] if len(key) == 2 else key[1:]] = value
             return
@@ -85,7 +85,7 @@ class Ragged(NDArrayOperatorsMixin):
             for row, part in zip(target.rows, target._rows_of(value), strict=True):
                 row[:] = part
 
-    def _rows_of(self, value: Any) -> list[Any]:
+    def _rows_of(self, value: UserValue) -> list[UserValue]:
         """Return the part of a number or a like array that goes with each row."""
         if not getattr(value, "ndim", isinstance(value, list | tuple)):
             return [value] * len(self.rows)
@@ -96,10 +96,12 @@ class Ragged(NDArrayOperatorsMixin):
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[UserValue]:
         return iter(self.rows)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, out: Any = None, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: UserValue, method: str, *operands: object, out: UserValue = None, **options: object
+    ) -> UserValue:
         if method != "__call__" or options:
             return NotImplemented
         if ufunc is np.matmul:
@@ -112,12 +114,14 @@ class Ragged(NDArrayOperatorsMixin):
         out[0][:] = result
         return out[0]
 
-    def _product(self, left: Any, right: Any) -> Indexed:
+    def _product(self, left: UserValue, right: UserValue) -> Indexed:
         if left is not self or np.ndim(right) != 1:
             raise InputError("A Ragged array can only multiply a vector, from the left.")
         return Indexed([row @ right for row in self.rows], range(self.first, self.last + 1))
 
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(
+        self, function: Callable[..., UserValue], types: object, arguments: UserValue, options: UserValue
+    ) -> UserValue:
         if function is np.ndim:
             return self.ndim
         if function is np.where:
@@ -130,7 +134,7 @@ class Ragged(NDArrayOperatorsMixin):
         return f"Ragged({list(self.rows)!r}, first={self.first})"
 
 
-def _unflatten(first: int, rows: Any) -> Ragged:
+def _unflatten(first: int, rows: Iterable[UserValue]) -> Ragged:
     array = object.__new__(Ragged)
     array.rows, array.first = list(rows), first
     return array

@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from runrecon.model.recording.symbols import Symbol
+from runrecon.model.recording.user_values import UserValue
 
 LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "pandas")
 CONTAINERS = (list, deque, dict, set, np.ndarray)
@@ -35,12 +36,12 @@ _WITHOUT_HIDDEN_STATE = (*_NOT_ENTERED, "builtins", "io", "_io", "re", "_struct"
 _C_TYPE = 1 << 8  # The flag of a type that Python code cannot change
 
 
-def package_of(value: Any) -> str:
+def package_of(value: object) -> str:
     """Return the top-level package that defines a class or a function."""
     return str(getattr(value, "__module__", None)).partition(".")[0]
 
 
-def is_user_code(namespace: dict[str, Any]) -> bool:
+def is_user_code(namespace: dict[str, UserValue]) -> bool:
     """Return whether these are the globals of the user's own code, and not of Python or an installed package."""
     if "__source__" in namespace:
         return True
@@ -49,7 +50,7 @@ def is_user_code(namespace: dict[str, Any]) -> bool:
     return not installed and package not in sys.stdlib_module_names and package not in _NOT_ENTERED
 
 
-def is_stateful(value: Any) -> bool:
+def is_stateful(value: object) -> bool:
     """Return whether using this changes it in a way that cannot be undone, as with an iterator or a generator."""
     kind = type(value)
     if hasattr(kind, "__next__") or isinstance(value, _GENERATORS):
@@ -70,12 +71,12 @@ def has_hidden_state(value: object) -> bool:
     return base.__hash__ is None or base.__hash__ is object.__hash__
 
 
-def is_view(value: Any) -> bool:
+def is_view(value: object) -> bool:
     """Return whether this shows what another object holds, and so changes with it."""
     return isinstance(value, _DICT_VIEWS) or is_stateful(value)
 
 
-def reachable(values: Iterable[Any]) -> Iterator[Any]:
+def reachable(values: Iterable[UserValue]) -> Iterator[UserValue]:
     """Yield these values and all that they hold, each once. An object's attributes are in its `__dict__`."""
     waiting = list(values)
     visited = set()
@@ -88,7 +89,7 @@ def reachable(values: Iterable[Any]) -> Iterator[Any]:
                 waiting += _parts(value)
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: object) -> list[UserValue]:
     """Return the objects that a value holds directly. Those inside a library's objects are left out."""
     if isinstance(value, MethodType | BuiltinFunctionType):
         return [value.__self__]
@@ -108,7 +109,7 @@ def _parts(value: Any) -> list[Any]:
     return [*parts, *(getattr(value, name, None) for name in slots_of(value))]
 
 
-def slots_of(value: Any) -> list[str]:
+def slots_of(value: object) -> list[str]:
     """Return the names of the attributes that an object of a class written in Python keeps in `__slots__`."""
     classes = [kind for kind in type(value).__mro__ if "__slots__" in vars(kind)]
     if package_of(type(value)) in _NOT_ENTERED:
@@ -116,7 +117,7 @@ def slots_of(value: Any) -> list[str]:
     return [name for kind in classes for name, item in vars(kind).items() if type(item) is MemberDescriptorType]
 
 
-def iterator_sources(iterator: Any) -> list[Any]:
+def iterator_sources(iterator: object) -> list[UserValue]:
     """Return the iterators and containers that an iterator draws on."""
     found = []
     for part in gc.get_referents(iterator):

@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from runrecon.errors import InputError
+from runrecon.model.array_types import AnyArray
 from runrecon.model.closure_digest import ClosureDigest
 from runrecon.model.observations import Observations
 from runrecon.model.recording import side_effects, use_checks
@@ -34,6 +35,7 @@ from runrecon.model.recording.ragged import Ragged
 from runrecon.model.recording.scheduling import schedule
 from runrecon.model.recording.symbols import SCALARS, Symbol, Unusable
 from runrecon.model.recording.tape import Cells, Refusal, Tape, using
+from runrecon.model.recording.user_values import UserValue
 from runrecon.model.values import Axes, Values
 
 
@@ -58,13 +60,13 @@ class RecordedFunction:
         longest_while: The most passes that any `while` loop made.
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., UserValue]
     digest: str
     program: ArrayProgram
     unknown: tuple[bool, ...]
     given_shapes: tuple[tuple[int, ...], ...]
     schedule: Schedule | None
-    example: tuple[list[Any] | None, Any]
+    example: tuple[list[UserValue] | None, PyTree]
     shapes: tuple[tuple[int, ...], ...]
     failures: tuple[str, ...]
     longest_while: int
@@ -82,7 +84,7 @@ class RecordedFunction:
         return {name: value for name, value in vars(self).items() if name not in ("run", "failed")}
 
     @property
-    def outline(self) -> Any:
+    def outline(self) -> PyTree:
         """The names, labels and shapes of the results."""
         return self.example[0], jax.tree.structure(self.example[1]), self.shapes
 
@@ -111,7 +113,9 @@ class Recording(eqx.Module):
     basis: Float[np.ndarray | Array, " given"]
 
 
-def record(marked: Callable[..., Any], arguments: Any, unknown: tuple[bool, ...], phases: Schedule | None) -> Recording:
+def record(
+    marked: Callable[..., UserValue], arguments: PyTree, unknown: tuple[bool, ...], phases: Schedule | None
+) -> Recording:
     """Return the recording of a function marked with `loops`. The program's first input is the phase.
 
     Args:
@@ -140,12 +144,14 @@ class TapeRun(NamedTuple):
 
     tape: Tape
     inputs: list[Cells]
-    example: Any
+    example: PyTree
     results: list[Cells]
     failed: Cells
 
 
-def taped(function: Callable[..., Any], arguments: Any, unknown: tuple[bool, ...], phases: Schedule | None) -> TapeRun:
+def taped(
+    function: Callable[..., UserValue], arguments: PyTree, unknown: tuple[bool, ...], phases: Schedule | None
+) -> TapeRun:
     """Return the run of a function on symbols. It is run again, with checks, if it does anything that needs them."""
     tape = Tape(recording=True)
     try:
@@ -167,7 +173,13 @@ def taped(function: Callable[..., Any], arguments: Any, unknown: tuple[bool, ...
             sys.settrace(outer)
 
 
-def _run(tape: Tape, function: Any, arguments: Any, unknown: tuple[bool, ...], phases: Schedule | None) -> TapeRun:
+def _run(
+    tape: Tape,
+    function: Callable[..., UserValue],
+    arguments: PyTree,
+    unknown: tuple[bool, ...],
+    phases: Schedule | None,
+) -> TapeRun:
     leaves, structure = jax.tree.flatten(arguments)
     tape.implicit_code = side_effects.has_implicit_code(leaves, tape.searched_namespaces)
     with using(tape), np.errstate(all="ignore"), jax.enable_x64(True), jax.ensure_compile_time_eval():
@@ -187,7 +199,9 @@ def _run(tape: Tape, function: Any, arguments: Any, unknown: tuple[bool, ...], p
     return TapeRun(tape, inputs, example, results, np.concatenate(failed) if failed else np.zeros(1, complex))
 
 
-def _call_template(tape: Tape, function: Any, positional: Any, keywords: Any) -> Any:
+def _call_template(
+    tape: Tape, function: Callable[..., UserValue], positional: UserValue, keywords: UserValue
+) -> UserValue:
     """Return what the function returns. Raise the first refusal, even if the function caught it."""
     try:
         returned = callee(function)(*positional, **keywords)
@@ -204,7 +218,9 @@ def _call_template(tape: Tape, function: Any, positional: Any, keywords: Any) ->
     return returned
 
 
-def basis_of(xp: ModuleType, leaves: Sequence[Any], unknown: Sequence[bool]) -> Float[np.ndarray | Array, " given"]:
+def basis_of(
+    xp: ModuleType, leaves: Sequence[Float[AnyArray, "..."]], unknown: Sequence[bool]
+) -> Float[np.ndarray | Array, " given"]:
     """Return the numbers of all arrays that are taken as given, as one vector. `xp` is NumPy or jax.numpy."""
     given = [leaf for leaf, varies in zip(leaves, unknown, strict=True) if not varies and hasattr(leaf, "dtype")]
     return xp.concatenate(
@@ -212,11 +228,11 @@ def basis_of(xp: ModuleType, leaves: Sequence[Any], unknown: Sequence[bool]) -> 
     )
 
 
-def _split_results(returned: Any) -> tuple[Any, list[Cells]]:
+def _split_results(returned: object) -> tuple[UserValue, list[Cells]]:
     """Return the `example` of what a function returned, and the cells of each array in it."""
     results: list[Cells] = []
 
-    def taken(node: Any) -> Any:
+    def taken(node: object) -> UserValue:
         if isinstance(node, RecordedObservations):
             return Result(node.number, observations=True)
         if isinstance(node, int) or not isinstance(node, (*SCALARS, Indexed, Ragged, Unusable, np.ndarray, jax.Array)):
@@ -231,7 +247,7 @@ def _split_results(returned: Any) -> tuple[Any, list[Cells]]:
     ), results
 
 
-def _digest_parts(part: Any) -> Iterator[bytes]:
+def _digest_parts(part: object) -> Iterator[bytes]:
     """Yield bytes that identify a program, or a part of one."""
     if isinstance(part, tuple):
         yield f"{type(part).__name__} {len(part)}(".encode()
@@ -253,10 +269,10 @@ class RecordedValues:
         blocks = {name: _wrap_labelled(x, axes) for (name, axes), x in zip(values._layout, values._arrays, strict=True)}
         vars(self).update(blocks, _values=Values(values._layout, tuple(blocks.values())))
 
-    def __getitem__(self, key: str) -> Any:
+    def __getitem__(self, key: str) -> UserValue:
         return vars(self)[key] if key in vars(self) else self._values[key]
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> UserValue:
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self._values, name)
@@ -265,7 +281,7 @@ class RecordedValues:
 class RecordedObservations(Observations):
     """The `number`th block of observations among the arguments, read-only. `used` and `filled` are recorded once."""
 
-    derived: tuple[Any, Any]
+    derived: tuple[UserValue, UserValue]
     number: int = eqx.field(static=True)
 
     def __init__(self, block: Observations, number: int) -> None:
@@ -278,19 +294,19 @@ class RecordedObservations(Observations):
             cells_of(array).flags.writeable = False
 
     @property
-    def used(self) -> Any:
+    def used(self) -> UserValue:
         return self.derived[0]
 
     @property
-    def filled(self) -> Any:
+    def filled(self) -> UserValue:
         return self.derived[1]
 
 
-def wrap_arguments(arguments: Any) -> Any:
+def wrap_arguments(arguments: PyTree) -> PyTree:
     """Return the arguments as the function is to see them, given cells for the unknown leaves. Arrays are copied."""
     blocks = itertools.count()
 
-    def wrapped(node: Any) -> Any:
+    def wrapped(node: object) -> UserValue:
         if isinstance(node, Values):
             return RecordedValues(node)
         if isinstance(node, Observations):
@@ -308,7 +324,7 @@ def wrap_arguments(arguments: Any) -> Any:
     return jax.tree.map(wrapped, arguments, is_leaf=lambda node: isinstance(node, Values | Observations | Indexed))
 
 
-def _wrap_labelled(array: Any, axes: Axes) -> Any:
+def _wrap_labelled(array: Float[AnyArray, "..."], axes: Axes) -> UserValue:
     """Return an indexed copy. An axis goes by its labels if those are consecutive whole numbers, or else from 0."""
     runs = [consecutive(labels) for labels in axes[: np.ndim(array)]]
     return wrap(np.array(array, complex), tuple(run.start if run else 0 for run in runs))

@@ -20,7 +20,7 @@ def constant(value: Any) -> ast.Constant:
     return ast.Constant(value)
 
 
-def call(name: str, *arguments: Any, of: str = HOOKS) -> ast.Call:
+def call(name: str, *arguments: object, of: str = HOOKS) -> ast.Call:
     """Return a call of the hook of this name. An argument that is not a node becomes a constant."""
     given = [argument if isinstance(argument, ast.expr) else constant(argument) for argument in arguments]
     return ast.Call(ast.Attribute(load(of), name, ast.Load()), given, [])
@@ -149,7 +149,7 @@ class ExpressionRewriter(ast.NodeTransformer):
 
     visit_Name = visit_Attribute = visit_Subscript = target
 
-    def container(self, node: Any) -> ast.AST:
+    def container(self, node: ast.expr) -> ast.AST:
         """Return a list or dict display, whose value is marked as new."""
         self.generic_visit(node)
         return locate(call("mark_new", node), node) if isinstance(getattr(node, "ctx", ast.Load()), ast.Load) else node
@@ -176,7 +176,7 @@ class ExpressionRewriter(ast.NodeTransformer):
         self.generic_visit(node)
         return node if _assigns(*node.values[1:]) else self.chained(node.values, isinstance(node.op, ast.And), node)
 
-    def chained(self, values: list[Any], truth: bool, node: ast.AST) -> ast.AST:
+    def chained(self, values: list[ast.expr], truth: bool, node: ast.AST) -> ast.AST:
         """Return the values joined by `and` if `truth`, and otherwise by `or`."""
 
         def pair(b: ast.expr, a: ast.expr) -> ast.expr:

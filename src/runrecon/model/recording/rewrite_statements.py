@@ -15,7 +15,7 @@ Whatever follows a possible jump runs only `if __at__.live`. Every line keeps it
 import ast
 import copy
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -44,7 +44,7 @@ class _FunctionScope:
     generator: bool = False  # Its tests and jumps stay as they are, since it can be left in the middle of any.
 
 
-def _activation_call(method: str, *arguments: Any) -> ast.Call:
+def _activation_call(method: str, *arguments: object) -> ast.Call:
     return call(method, *arguments, of=CALL)
 
 
@@ -52,7 +52,7 @@ def _activation_field(name: str) -> ast.Attribute:
     return ast.Attribute(load(CALL), name, ast.Load())
 
 
-def _if(test: ast.expr, *body: ast.stmt, otherwise: Any = ()) -> ast.If:
+def _if(test: ast.expr, *body: ast.stmt, otherwise: Sequence[ast.stmt] = ()) -> ast.If:
     return ast.If(test, list(body) or [ast.Pass()], list(otherwise))
 
 

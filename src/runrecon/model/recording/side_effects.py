@@ -16,12 +16,13 @@ from runrecon.model.recording import journal, use_checks
 from runrecon.model.recording.reachability import CONTAINERS, INERT, is_user_code, package_of, reachable
 from runrecon.model.recording.symbols import Symbol
 from runrecon.model.recording.tape import HOOKS, Refusal, current
+from runrecon.model.recording.user_values import UserValue
 
 _GENERATED = "<string>"  # The file of the methods that a dataclass or a named tuple is given
 _PANDAS_IN_PLACE = ("insert", "pop", "update", "__setitem__", "__delitem__")
 
 
-def call_read_only(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+def call_read_only(function: Callable[..., UserValue], /, *arguments: object, **options: object) -> UserValue:
     """Call a function that changes none of its arguments, except by drawing on an iterator."""
     checked = current.tape.checked
     for value in (*arguments, *options.values()):
@@ -32,7 +33,9 @@ def call_read_only(function: Callable[..., Any], /, *arguments: Any, **options: 
     return function(*arguments, **options)
 
 
-def call_unknown(original: Any, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+def call_unknown(
+    original: object, function: Callable[..., UserValue], /, *arguments: object, **options: object
+) -> UserValue:
     """Call a function, which stands for the original, that may change anything it is given."""
     tape = current.tape
     if not (tape.waiting or tape.aliases or tape.checked):
@@ -59,30 +62,30 @@ def call_unknown(original: Any, function: Callable[..., Any], /, *arguments: Any
     return result
 
 
-def call_with_key(method: Any, key: Any, /, *default: Any) -> Any:
+def call_with_key(method: UserValue, key: UserValue, /, *default: UserValue) -> UserValue:
     """Call a method of a dict that reads a key, and at most stores its other argument."""
     return method(use_checks.check_use(key, use_checks.CONTENTS), *default)
 
 
-def call_text_method(method: Any, /, *arguments: Any, **options: Any) -> str:
+def call_text_method(method: UserValue, /, *arguments: UserValue, **options: UserValue) -> str:
     """Call `format` or `join`, which may put the text of a symbol into more text."""
     for value in arguments:
         journal.before_advance(use_checks.check_use(value, use_checks.OPERAND))
     return method(*arguments, **options)
 
 
-def call_array_method(method: Any, /, *arguments: Any, **options: Any) -> Any:
+def call_array_method(method: UserValue, /, *arguments: UserValue, **options: UserValue) -> UserValue:
     """Call a method of a NumPy array that changes nothing but its `out`."""
     journal.before_change(options.get("out"))
     return call_read_only(method, *arguments, **options)
 
 
-def call_print(*items: Any, file: Any = None, **options: Any) -> None:
+def call_print(*items: UserValue, file: UserValue = None, **options: UserValue) -> None:
     """Call `print`, which changes nothing but its file."""
     print(*items, file=journal.before_advance(file), **options)
 
 
-def dispatch_target(function: Any, /, *arguments: Any) -> Any:
+def dispatch_target(function: UserValue, /, *arguments: UserValue) -> UserValue:
     """Return the implementation that a `singledispatch` function has for these arguments."""
     if arguments and type(arguments[0]) is Symbol:
         raise Refusal(f"{function.__name__}() goes by the type of a value that depends on the parameters. Use `if`.")
@@ -135,7 +138,7 @@ def _changing_instructions(code: CodeType) -> list[tuple[str, Any]]:
     return found
 
 
-def has_implicit_code(values: Iterable[Any], visited: set[int]) -> bool:
+def has_implicit_code(values: Iterable[UserValue], visited: set[int]) -> bool:
     """Return whether these lead to code that runs with no call in the source, or to a dict that grows when read.
 
     `visited` has the ids of the namespaces that have been searched.
@@ -152,14 +155,14 @@ def has_implicit_code(values: Iterable[Any], visited: set[int]) -> bool:
     return False
 
 
-def is_written_by_user(function: Any) -> bool:
+def is_written_by_user(function: object) -> bool:
     """Return whether this is a function of the user's own that has not been rewritten."""
     if not isinstance(function, FunctionType) or not is_user_code(function.__globals__):
         return False
     return function.__code__.co_filename != _GENERATED and HOOKS not in function.__code__.co_names
 
 
-def _has_implicit_methods(value: Any) -> bool:
+def _has_implicit_methods(value: object) -> bool:
     """Return whether this is a user's class, or an instance of one, with a property or a special method."""
     for kind in (value if isinstance(value, type) else type(value)).__mro__:
         module = sys.modules.get(kind.__module__)

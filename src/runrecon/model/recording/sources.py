@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterator
 from functools import lru_cache
 from types import CodeType, FunctionType
-from typing import Any
 
 from runrecon.model.recording.rewrite_statements import NONLOCAL_READER, rewritten
 from runrecon.model.recording.tape import is_ours
@@ -83,7 +82,7 @@ def _code_key(code: CodeType) -> tuple[str, int]:
     return code.co_qualname, code.co_firstlineno
 
 
-def _comparable(code: CodeType) -> Any:
+def _comparable(code: CodeType) -> object:
     """Return what must be equal for two code objects to do the same."""
     constants = [_comparable(item) if isinstance(item, CodeType) else (type(item), item) for item in code.co_consts]
     return code.co_code, code.co_names, code.co_varnames, code.co_freevars, constants

@@ -24,11 +24,12 @@ from runrecon.model.recording.journal import before_advance, before_attribute_ch
 from runrecon.model.recording.operations import JAX_FUNCTIONS, REAL, TESTS, TRUTH, WHOLE, Kind
 from runrecon.model.recording.symbols import Symbol, cell_of
 from runrecon.model.recording.tape import Refusal, current
+from runrecon.model.recording.user_values import UserValue
 
 _JAX_MATH = tuple(f"jax.{inner}{name}" for inner in ("", "_src.") for name in ("numpy", "scipy", "nn", "lax", "ops"))
 
 
-def substitute(function: Any) -> Callable[..., Any] | None:
+def substitute(function: Callable[..., UserValue]) -> Callable[..., UserValue] | None:
     """Return the stand-in for a library's function, or None if it needs none."""
     for original, found in _SUBSTITUTES.items():
         if function is original:
@@ -47,7 +48,7 @@ def substitute(function: Any) -> Callable[..., Any] | None:
     return partial(_from_jax, function) if module.startswith(_JAX_MATH) else None
 
 
-def from_distribution(method: MethodType) -> Callable[..., Any] | None:
+def from_distribution(method: MethodType) -> Callable[..., UserValue] | None:
     """Return the stand-in for a method such as `scipy.stats.norm.logpdf`, or None for any other method."""
     owner = method.__self__
     if type(owner).__module__.startswith("scipy.stats") and hasattr(owner, "name"):
@@ -55,7 +56,7 @@ def from_distribution(method: MethodType) -> Callable[..., Any] | None:
     return None
 
 
-def _holds_symbols(values: Any) -> bool:
+def _holds_symbols(values: object) -> bool:
     if isinstance(values, list | tuple):
         return any(map(_holds_symbols, values))
     if isinstance(values, dict):
@@ -63,15 +64,15 @@ def _holds_symbols(values: Any) -> bool:
     return isinstance(values, Symbol) or (isinstance(values, Indexed) and symbolic(values._cells))
 
 
-def _as_array(values: Any) -> Any:
+def _as_array(values: object) -> UserValue:
     return by_position(wrap(cells_of(values).copy(), kind=type_of(values)))
 
 
-def _list_as_array(value: Any) -> Any:
+def _list_as_array(value: object) -> UserValue:
     return _as_array(value) if isinstance(value, list | tuple) and _holds_symbols(value) else value
 
 
-def _ufunc(ufunc: np.ufunc, unary: bool, /, *operands: Any, **options: Any) -> Any:
+def _ufunc(ufunc: np.ufunc, unary: bool, /, *operands: object, **options: object) -> UserValue:
     """Call a ufunc. `unary` marks one that takes a float to a float, for which a symbol has a quick path."""
     first = operands[0]
     if unary and type(first) is Symbol and first.kind is REAL and len(operands) == 1 and not options:
@@ -82,11 +83,13 @@ def _ufunc(ufunc: np.ufunc, unary: bool, /, *operands: Any, **options: Any) -> A
     return ufunc(*map(_list_as_array, operands), **options)
 
 
-def _from_numpy(function: Any, /, *arguments: Any, **options: Any) -> Any:
+def _from_numpy(function: Callable[..., UserValue], /, *arguments: object, **options: object) -> UserValue:
     return function(*(arguments if function in JOINING else map(_list_as_array, arguments)), **options)
 
 
-def _from_scipy(function: Any, package: str, names: tuple[str, ...], /, *arguments: Any, **options: Any) -> Any:
+def _from_scipy(
+    function: Callable[..., UserValue], package: str, names: tuple[str, ...], /, *arguments: object, **options: object
+) -> UserValue:
     """Call a function of SciPy's, or on symbols the one of the same name in `jax.scipy`."""
     if not _holds_symbols((arguments, options)):
         return function(*arguments, **options)
@@ -100,7 +103,7 @@ def _from_scipy(function: Any, package: str, names: tuple[str, ...], /, *argumen
     return as_on_plain_numbers(apply(twin, *map(_list_as_array, arguments), **options), [*arguments, *options.values()])
 
 
-def _from_jax(function: Any, /, *arguments: Any, **options: Any) -> Any:
+def _from_jax(function: Callable[..., UserValue], /, *arguments: object, **options: object) -> UserValue:
     """Call a function of JAX's. On recorded values, NumPy's of that name is preferred, as it records by element."""
     if not any(map(is_recorded, jax.tree.leaves((arguments, options), is_recorded))):
         return function(*arguments, **options)
@@ -111,12 +114,14 @@ def _from_jax(function: Any, /, *arguments: Any, **options: Any) -> Any:
     return as_on_plain_numbers(apply(function, *arguments, **options), given)
 
 
-def call_constructor(function: Any, /, *arguments: Any, **options: Any) -> Any:
+def call_constructor(function: Callable[..., UserValue], /, *arguments: object, **options: object) -> UserValue:
     """Call a function that makes a new container, and mark its result as needing no journal."""
     return mark_new(function(*arguments, **options))
 
 
-def _array(function: Any, values: Any, /, dtype: Any = None, **options: Any) -> Any:
+def _array(
+    function: Callable[..., UserValue], values: UserValue, /, dtype: UserValue = None, **options: UserValue
+) -> UserValue:
     """Call `np.array` or `np.asarray`. NumPy cannot hold symbols, so those go in an indexed array."""
     stands_for_one = isinstance(values, Indexed) and not has_indices(values)
     if not stands_for_one and not (isinstance(values, list | tuple | Indexed | Symbol) and _holds_symbols(values)):
@@ -134,11 +139,11 @@ def _array(function: Any, values: Any, /, dtype: Any = None, **options: Any) -> 
     return by_position(result)
 
 
-def _math_function(operation: str, plain: Callable[..., Any], kind: Kind = REAL) -> Callable[..., Any]:
+def _math_function(operation: str, plain: Callable[..., UserValue], kind: Kind = REAL) -> Callable[..., UserValue]:
     """Return a stand-in for a function on scalars, which records the operation if an operand is a symbol."""
     errors = _ERRORS.get(operation, ())
 
-    def function(*operands: Any, **options: Any) -> Any:
+    def function(*operands: UserValue, **options: object) -> UserValue:
         if Symbol not in map(type, operands):
             return plain(*operands, **options)
         if errors and current.tape.handlers and not (operation == "trunc" and float not in operands[0].kind):
@@ -152,12 +157,12 @@ def _math_function(operation: str, plain: Callable[..., Any], kind: Kind = REAL)
     return function
 
 
-def _exact_sum(values: Any) -> Any:
+def _exact_sum(values: UserValue) -> UserValue:
     terms = list(values)
     return sum(terms, 0.0) if _holds_symbols(terms) else math.fsum(terms)
 
 
-def _extreme(plain: Any, beats: Any, *values: Any, **options: Any) -> Any:
+def _extreme(plain: UserValue, beats: UserValue, *values: UserValue, **options: UserValue) -> UserValue:
     """Return the built-in `min` or `max`, as a chain of selections if any item is a symbol."""
     if len(values) == 1:
         values = (list(values[0]),)
@@ -165,7 +170,7 @@ def _extreme(plain: Any, beats: Any, *values: Any, **options: Any) -> Any:
     if options.get("key") is not None or Symbol not in map(type, items):
         return plain(*values, **options)
 
-    def better(best: Any, item: Any) -> Any:
+    def better(best: UserValue, item: UserValue) -> UserValue:
         test = beats(item, best)
         if type(test) is Symbol:
             return merge(test.cell, item, best, "")
@@ -174,10 +179,10 @@ def _extreme(plain: Any, beats: Any, *values: Any, **options: Any) -> Any:
     return reduce(better, items)
 
 
-def _any_or_all(decisive: bool, items: Any) -> Any:
+def _any_or_all(decisive: bool, items: UserValue) -> UserValue:
     """Return `a or b or ...`, or with `and`. As in Python, an iterator goes on only where the outcome is open."""
     lazy = hasattr(items, "__next__")
-    result: Any = not decisive
+    result: UserValue = not decisive
     undecided = 0
     for item in items:
         if type(item) is not Symbol:
@@ -194,19 +199,19 @@ def _any_or_all(decisive: bool, items: Any) -> Any:
     return result
 
 
-def _length(value: Any) -> int:
+def _length(value: UserValue) -> int:
     return len(use_checks.check_use(value, use_checks.LENGTH) if current.tape.checked else value)
 
 
-def _delattr(owner: Any, name: str) -> None:
+def _delattr(owner: object, name: str) -> None:
     delattr(before_attribute_change(owner, name), name)
 
 
-def _setattr(owner: Any, name: str, value: Any) -> None:
+def _setattr(owner: object, name: str, value: object) -> None:
     setattr(before_attribute_change(owner, name), name, value)
 
 
-def _object_setattr(owner: Any, name: str, value: Any) -> None:
+def _object_setattr(owner: object, name: str, value: object) -> None:
     if hasattr(owner, "__dict__"):
         before_change(vars(owner))
     else:
@@ -228,7 +233,7 @@ _MATH_NAMES = {
     **{f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
     **{"lgamma": "gammaln", "pow": "power"},
 }
-_SUBSTITUTES: dict[Any, Callable[..., Any]] = {
+_SUBSTITUTES: dict[UserValue, Callable[..., UserValue]] = {
     **{getattr(math, name): _math_function(operation, getattr(math, name)) for name, operation in _MATH_NAMES.items()},
     **{getattr(math, name): _math_function(name, getattr(math, name), WHOLE) for name in _ROUNDING},
     **{make: partial(call_constructor, make) for make in (list, dict, set, np.zeros, np.ones, np.empty, np.full)},
@@ -250,7 +255,7 @@ _SUBSTITUTES: dict[Any, Callable[..., Any]] = {
     safe_log: lambda x: apply(safe_log, x),
 }
 # These look only at the surface of their arguments, and do their own checking.
-SHALLOW: dict[Any, Callable[..., Any]] = {
+SHALLOW: dict[UserValue, Callable[..., UserValue]] = {
     len: _length,
     isinstance: introspection.is_instance,
     callable: introspection.is_callable,

@@ -1,7 +1,7 @@
 """Symbols: the numbers of a recording that are not known until the parameters are."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NoReturn
+from typing import ClassVar, NoReturn
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from runrecon.model.recording.operations import (
     result_kind,
 )
 from runrecon.model.recording.tape import Refusal, current
+from runrecon.model.recording.user_values import UserValue
 
 NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 UNKNOWN = "This value depends on the parameters or on Observations, so "
@@ -39,7 +40,7 @@ def resolve_bitwise(operation: str, *kinds: Kind) -> str:
     return _LOGICAL.get(operation, operation) if all(kind == TRUTH for kind in kinds) else operation
 
 
-def record_operation(operation: str, *operands: Any) -> "Symbol":
+def record_operation(operation: str, *operands: UserValue) -> "Symbol":
     """Return the result of an operation on symbols and numbers, of any kind."""
     tape, kinds = current.tape, [kind_of(operand) for operand in operands]
     operation = resolve_bitwise(operation, *kinds)
@@ -49,7 +50,7 @@ def record_operation(operation: str, *operands: Any) -> "Symbol":
     return Symbol(tape.record(operation, *map(cell_of, operands)), kind)
 
 
-def _require_exact(*operands: Any) -> None:
+def _require_exact(*operands: UserValue) -> None:
     """Make the results NaN wherever an operand is too large for a float to hold as a whole number."""
     for operand in operands:
         beyond = abs(operand) >= LARGEST_WHOLE
@@ -57,14 +58,14 @@ def _require_exact(*operands: Any) -> None:
             current.tape.fail("A whole number is over 2**53, and its last digits are lost.", cell_of(beyond))
 
 
-def _binary(operation: str, reflected: bool = False) -> Callable[["Symbol", Any], Any]:
+def _binary(operation: str, reflected: bool = False) -> Callable[["Symbol", UserValue], UserValue]:
     """Return `Symbol`'s method for a binary operator. It is the hottest code of a recording."""
     kind_on_floats = TRUTH if operation in TESTS else REAL
     divides = operation in _DIVIDING
     bitwise = operation in BITWISE
 
-    def method(self: "Symbol", other: Any) -> Any:
-        cell: Any
+    def method(self: "Symbol", other: object) -> UserValue:
+        cell: UserValue
         if type(other) is Symbol:
             cell = other.cell
         elif isinstance(other, NUMBERS):
@@ -83,7 +84,7 @@ def _binary(operation: str, reflected: bool = False) -> Callable[["Symbol", Any]
     return method
 
 
-def _with_sequence(operation: str, symbol: "Symbol", other: Any, reflected: bool) -> Any:
+def _with_sequence(operation: str, symbol: "Symbol", other: object, reflected: bool) -> UserValue:
     """Return a binary operation between a symbol and an array or a list, or NotImplemented for anything else."""
     if isinstance(other, list | tuple):
         if operation == "multiply" and symbol.kind != REAL:
@@ -118,8 +119,8 @@ class Symbol:
     shape, ndim, size, imag = (), 0, 1, 0
 
     # Set by the module `functions`, which builds on this one.
-    _on_arrays: ClassVar[Any]
-    _on_function: ClassVar[Any]
+    _on_arrays: ClassVar[Callable[..., UserValue]]
+    _on_function: ClassVar[Callable[..., UserValue]]
 
     def __init__(self, cell: complex, kind: Kind = REAL) -> None:
         self.cell = cell
@@ -151,13 +152,13 @@ class Symbol:
         result = np.rint(self * scale) / scale if digits >= 0 else np.rint(self / scale) * scale
         return Symbol(cell_of(result), result_kind("positive", self.kind))
 
-    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+    def __divmod__(self, other: object) -> tuple[UserValue, UserValue]:
         return self // other, self % other
 
-    def __rdivmod__(self, other: Any) -> tuple[Any, Any]:
+    def __rdivmod__(self, other: object) -> tuple[UserValue, UserValue]:
         return other // self, other % self
 
-    def __pow__(self, other: Any) -> Any:
+    def __pow__(self, other: object) -> UserValue:
         if current.tape.handlers and (type(other) is Symbol or (isinstance(other, NUMBERS) and other < 0)):
             refuse_if_caught(ZeroDivisionError, "This power")
         if not isinstance(other, NUMBERS) or other not in WHOLE_POWERS:
@@ -174,9 +175,9 @@ class Symbol:
     def is_integer(self) -> "Symbol":
         return self % 1.0 == 0
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: UserValue, method: str, *operands: object, **options: object) -> UserValue:
         name = ufunc.__name__
-        given: list[Any] = []
+        given: list[UserValue] = []
         if method != "__call__" or options or name not in JAX_FUNCTIONS:
             return self._on_arrays(ufunc, operands, method, options)
         for operand in operands:
@@ -192,7 +193,9 @@ class Symbol:
             return Symbol(current.tape.record(name, *map(cell_of, given)), TRUTH if name in TESTS else REAL)
         return record_operation(name, *given)
 
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(
+        self, function: Callable[..., UserValue], types: object, arguments: object, options: object
+    ) -> UserValue:
         return self._on_function(function, arguments, options)
 
     def __bool__(self) -> NoReturn:
@@ -224,7 +227,7 @@ class Symbol:
 SCALARS = (Symbol, *NUMBERS)
 
 
-def cell_of(value: Any) -> complex:
+def cell_of(value: UserValue) -> complex:
     """Return the cell of a symbol or a plain number."""
     return value.cell if type(value) is Symbol else float(value)
 
@@ -235,7 +238,7 @@ class Unusable:
     def __init__(self, reason: str) -> None:
         vars(self)["_reason"] = reason
 
-    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def refuse(self, *_: object, **__: object) -> NoReturn:
         raise Refusal(self._reason)
 
     def __getattr__(self, name: str) -> NoReturn:
@@ -246,7 +249,7 @@ class Unusable:
     def __repr__(self) -> str:
         return current.tape.as_text()
 
-    def __deepcopy__(self, memo: Any = None) -> "Unusable":
+    def __deepcopy__(self, memo: object = None) -> "Unusable":
         return self
 
     __copy__ = __deepcopy__

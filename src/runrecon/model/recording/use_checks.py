@@ -10,7 +10,7 @@ recorded again with the checks of `rewrite_checks`, which refuse at the line tha
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from runrecon.model.recording.exceptions import refuse_if_caught
 from runrecon.model.recording.reachability import INERT, is_view, reachable
 from runrecon.model.recording.symbols import UNKNOWN, Symbol
 from runrecon.model.recording.tape import AS_TEXT, Refusal, current, is_ours
+from runrecon.model.recording.user_values import UserValue
 
 # The uses of a value. That of an attribute is a dot and its name.
 ITEM, CONTAINS, LENGTH, SUM, ITERATION, OPERAND, CONTENTS = "[]", "in", "len", "sum", "for", "+", "contents"
@@ -32,7 +33,7 @@ _OF_TEXT = frozenset({OPERAND, ".format", ".join"})
 class Taint(NamedTuple):
     """Why an object is not as plain Python would have it."""
 
-    value: Any  # Held so that its id stays its own
+    value: UserValue  # Held so that its id stays its own
     reason: str
     allowed: frozenset[str]  # The uses that are right all the same
 
@@ -41,20 +42,20 @@ class Taint(NamedTuple):
 class AliasNode:
     """A container in the graph of possible aliases: those that it was merged from, and those merged from it."""
 
-    value: Any
+    value: UserValue
     line: int
     sources: list["AliasNode"] = field(default_factory=list)
     results: list["AliasNode"] = field(default_factory=list)
 
 
-def storage(value: Any) -> Any:
+def storage(value: object) -> UserValue:
     """Return the object that holds an array's elements, which its views share. Anything else holds its own."""
     while isinstance(value, np.ndarray) and isinstance(value.base, np.ndarray):
         value = value.base
     return getattr(value, "_memory", value) if hasattr(type(value), "_memory") else value
 
 
-def taint(value: Any, reason: str, allowed: frozenset[str] = frozenset()) -> None:
+def taint(value: object, reason: str, allowed: frozenset[str] = frozenset()) -> None:
     """Mark an object so that any use of it but the allowed ones is refused, for this reason."""
     taints, held = current.tape.taints, storage(value)
     if id(held) in taints:
@@ -62,14 +63,14 @@ def taint(value: Any, reason: str, allowed: frozenset[str] = frozenset()) -> Non
     taints[id(held)] = Taint(held, reason, allowed)
 
 
-def note_cleared(container: Any) -> None:
+def note_cleared(container: object) -> None:
     """Note that a container is emptied. If that is on every path, its length is known from then on."""
     tape = current.tape
     if not tape.waiting and id(container) in tape.taints and ".clear" in tape.taints[id(container)].allowed:
         tape.kept.append(tape.taints.pop(id(container)))
 
 
-def note_alias(result: Any, *sources: Any) -> None:
+def note_alias(result: object, *sources: object) -> None:
     """Note that the result is a copy, where plain Python would have one of the sources itself."""
     tape = current.tape
     line = tape.place()[1]
@@ -84,13 +85,13 @@ def note_alias(result: Any, *sources: Any) -> None:
             taint(result, inherited.reason, inherited.allowed)
 
 
-def note_link(memory: Any, source: Any) -> None:
+def note_link(memory: object, source: object) -> None:
     """Note that a memory is linked to another, which matters here if that one stands in for a NumPy array."""
     if id(source) in current.tape.aliases or id(source) in current.tape.taints:
         note_alias(memory, source)
 
 
-def note_changed(value: Any) -> None:
+def note_changed(value: object) -> None:
     """Taint each container that plain Python might have changed along with this one."""
     tape = current.tape
     node = tape.aliases.pop(id(storage(value)), None) if tape.aliases else None
@@ -113,7 +114,7 @@ def note_changed(value: Any) -> None:
         result.sources.remove(node)
 
 
-def may_be_same(a: Any, b: Any) -> bool:
+def may_be_same(a: object, b: object) -> bool:
     """Return whether plain Python could have one object where these are two."""
     first, second = storage(a), storage(b)
     node = current.tape.aliases.get(id(first))
@@ -122,7 +123,7 @@ def may_be_same(a: Any, b: Any) -> bool:
     return _are_linked(first, second) or id(first) in current.tape.taints or id(second) in current.tape.taints
 
 
-def _are_linked(a: Any, b: Any) -> bool:
+def _are_linked(a: UserValue, b: UserValue) -> bool:
     """Return whether these are memories that repeat each other's writes."""
     return hasattr(type(a), "is_linked") and a.is_linked(b)
 
@@ -143,7 +144,7 @@ def _transitive_closure(start: Iterable[AliasNode], direction: str) -> set[Alias
     return found
 
 
-def check_defined(value: Any, has_value: Any, name: str, error: type = UnboundLocalError) -> Any:
+def check_defined(value: object, has_value: object, name: str, error: type = UnboundLocalError) -> UserValue:
     """Return the value of a variable or attribute. Where a branch has left it without one, the results are NaN."""
     if type(has_value) is Symbol:
         refuse_if_caught(error, f"Reading {name}")
@@ -152,14 +153,14 @@ def check_defined(value: Any, has_value: Any, name: str, error: type = UnboundLo
     return value
 
 
-def check_attribute(owner: Any, name: str) -> Any:
+def check_attribute(owner: object, name: str) -> UserValue:
     """Return the owner, if reading this attribute of it gives what plain Python would."""
     return check_defined(
         check_use(owner, f".{name}"), current.tape.one_sided.get((id(owner), name)), name, AttributeError
     )
 
 
-def check_use(value: Any, use: str) -> Any:
+def check_use(value: object, use: str) -> UserValue:
     """Return the value, if this use of it gives what plain Python would."""
     tape = current.tape
     if type(value) in INERT or not (tape.taints or tape.printed) or is_ours(tape.frame.f_globals):
@@ -172,12 +173,12 @@ def check_use(value: Any, use: str) -> Any:
     return value
 
 
-def values_for_sum(mapping: Any) -> list[Any]:
+def values_for_sum(mapping: object) -> list[UserValue]:
     """Return `mapping.values()`, for a sum."""
     return list(check_use(mapping, SUM).values())
 
 
-def _check(value: Any, use: str) -> None:
+def _check(value: object, use: str) -> None:
     if isinstance(value, str):
         if AS_TEXT in value and use not in _OF_TEXT:
             raise Refusal(UNKNOWN + "its text can only be printed. Work with the number itself.")
@@ -187,7 +188,7 @@ def _check(value: Any, use: str) -> None:
         raise Refusal(found.reason)
 
 
-def check_results(returned: Any) -> None:
+def check_results(returned: object) -> None:
     """Refuse a result that is tainted. The order of a dict does not matter there."""
     for part in reachable([returned]):
         if not isinstance(part, str):

@@ -4,7 +4,7 @@ A row's probability is split into one for each cell given the cells before it, w
 beta-binomial. A cell that is missing or left out is no category of its row: the others are taken given their total.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from runrecon.errors import InputError, listing
+from runrecon.model.array_types import AnyArray
 from runrecon.model.likelihood import CellMask, PerCell, Term
 from runrecon.model.observations import Observations
 from runrecon.model.terms.counts import binomial_nll, binomial_tails, pearson
@@ -46,8 +47,8 @@ def _conditional_nll(hits: Array, misses: Array, own: Array, later: Array, conce
 
 
 class _Composition(Term):
-    proportions: Any
-    concentration: Any  # None for a multinomial
+    proportions: Float[AnyArray, "*#row category"]
+    concentration: Float[AnyArray, "..."] | None  # None for a multinomial
 
     _NAMES: ClassVar[tuple[str, ...]] = ("multinomial", "Dirichlet-multinomial")
     _DISCRETE: ClassVar[bool] = True

@@ -1,13 +1,15 @@
 """Gamma, beta and Student t terms. Each adds the full negative log density."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betainc, gammainc, gammaincc, gammaln
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
+from runrecon.model.array_types import AnyArray
 from runrecon.model.likelihood import CellMask, PerCell, Subject, Term, term_of
 from runrecon.model.terms.special import LOG_ROOT_2PI, log_rising_ratio, normal_score
 
@@ -15,7 +17,7 @@ _SMALLEST = 1e-300  # A draw that underflowed to zero would be outside the suppo
 
 
 class _Continuous(Term):
-    mean: Any
+    mean: Float[AnyArray, "*#cell"]
 
     def fitted(self) -> Array:
         return self._everywhere(self.mean)
@@ -25,7 +27,7 @@ class _Continuous(Term):
 
 
 class _Gamma(_Continuous):
-    shape: Any
+    shape: Float[AnyArray, "*#cell"]
 
     _NAMES: ClassVar[tuple[str, ...]] = ("gamma",)
 
@@ -57,7 +59,7 @@ class _Gamma(_Continuous):
 
 
 class _Beta(_Continuous):
-    precision: Any
+    precision: Float[AnyArray, "*#cell"]
 
     _NAMES: ClassVar[tuple[str, ...]] = ("beta",)
 
@@ -89,8 +91,8 @@ class _Beta(_Continuous):
 
 
 class _StudentT(_Continuous):
-    scale: Any
-    df: Any
+    scale: Float[AnyArray, "*#cell"]
+    df: Float[AnyArray, "*#cell"]
 
     _NAMES: ClassVar[tuple[str, ...]] = ("Student t",)
 

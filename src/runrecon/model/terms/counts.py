@@ -1,14 +1,16 @@
 """Terms for counts. Each adds the full negative log probability."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betainc, gammainc, gammaincc, gammaln
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
+from runrecon.model.array_types import AnyArray
 from runrecon.model.likelihood import CellMask, PerCell, Term
 from runrecon.model.observations import Observations
 from runrecon.model.terms.special import log_rising_ratio, normal_score, times_log, whole
@@ -52,7 +54,7 @@ class _Count(Term):
 
 
 class _Poisson(_Count):
-    mean: Any
+    mean: Float[AnyArray, "*#cell"]
 
     _NAMES: ClassVar[tuple[str, ...]] = ("Poisson",)
 
@@ -85,8 +87,8 @@ class _Poisson(_Count):
 
 
 class _Binomial(_Count):
-    trials: Any
-    probability: Any
+    trials: Float[AnyArray, "*#cell"]
+    probability: Float[AnyArray, "*#cell"]
 
     _NAMES: ClassVar[tuple[str, ...]] = ("binomial",)
 
@@ -121,8 +123,8 @@ class _Binomial(_Count):
 
 
 class _NegativeBinomial(_Count):
-    mean: Any
-    size: Any
+    mean: Float[AnyArray, "*#cell"]
+    size: Float[AnyArray, "*#cell"]
 
     _NAMES: ClassVar[tuple[str, ...]] = ("negative binomial",)
 

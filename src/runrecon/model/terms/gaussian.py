@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from runrecon.errors import InputError
+from runrecon.model.array_types import AnyArray
 from runrecon.model.likelihood import CellMask, PerCell, Subject, Term, term_of
 from runrecon.model.observations import Observations
 from runrecon.model.terms.special import LOG_ROOT_2PI
 
 
 class _Gaussian(Term):
-    mean: Any
-    sd: Any  # None: concentrated out.
+    mean: Float[AnyArray, "*#cell"]
+    sd: Float[AnyArray, "*#cell"] | None  # None: concentrated out.
     logged: bool = eqx.field(static=True)
     log_sd: bool = eqx.field(static=True)
     full: bool = eqx.field(static=True, default=False)  # With every constant

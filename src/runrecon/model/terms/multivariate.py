@@ -1,6 +1,6 @@
 """Correlated normal and lognormal terms. A cell's density is given the cells before it, row after row."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from runrecon.errors import InputError
+from runrecon.model.array_types import AnyArray
 from runrecon.model.likelihood import CellMask, PerCell, Subject, Term, term_of
 from runrecon.model.observations import Observations
 from runrecon.model.terms.special import LOG_ROOT_2PI
@@ -26,8 +27,8 @@ def _diagonal(matrices: Matrices) -> Float[Array, "group cell"]:
 
 
 class _Multivariate(Term):
-    mean: Any
-    covariance: Any
+    mean: Float[AnyArray, "*#cell"]
+    covariance: Float[AnyArray, "... cell cell"]
     logged: bool = eqx.field(static=True)
     gaps: bool = eqx.field(static=True)  # Observations may have them.
 

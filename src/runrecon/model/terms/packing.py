@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
 
 from runrecon.model.likelihood import Term
 from runrecon.model.observations import unlabelled
@@ -30,7 +31,7 @@ def is_concentrated(term: object) -> bool:
     return isinstance(term, _Gaussian) and term.sd is None
 
 
-def _replaced(term: Any, **fields: Any) -> Any:
+def _replaced(term: Any, **fields: object) -> Any:
     """Return a copy of a module with these fields replaced, without equinox's checks."""
     result = object.__new__(type(term))
     vars(result).update(vars(term), **fields)
@@ -40,7 +41,7 @@ def _replaced(term: Any, **fields: Any) -> Any:
 def packed(term: Term, take: Callable[[Array], Array], kept: Array) -> Term:
     """Return the term over the cells that `take` picks from its flattened cells. Those not `kept` are padding."""
 
-    def pack(field: Any) -> Array:
+    def pack(field: ArrayLike) -> Array:
         cells = take(jnp.broadcast_to(field, term.observed.values.shape).astype(float).ravel())
         return lax.optimization_barrier(cells)  # A loop that looks cells up is not vectorized.
 
@@ -82,7 +83,7 @@ def _with_cellwise_jvp(function: Callable[..., Array]) -> Callable[..., Array]:
 
         return jax.jvp(along, (fields[i],), (jnp.ones_like(fields[i]),))[1]
 
-    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array | SymbolicZero, ...]) -> tuple[Array, Array]:
         shares = [
             _with_cellwise_jvp(partial(partial_derivative, i))(*primals) * jnp.where(primals[0], tangent, 0.0)
             for i, tangent in enumerate(tangents[1:])

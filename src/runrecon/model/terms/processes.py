@@ -4,15 +4,17 @@ A cell's density, fitted value and residual are given the earlier cells of its s
 """
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from runrecon.errors import InputError
+from runrecon.model.array_types import AnyArray
 from runrecon.model.likelihood import CellMask, PerCell, Subject, Term, term_of
 from runrecon.model.observations import Observations
 from runrecon.model.terms.special import LOG_ROOT_2PI
@@ -35,7 +37,7 @@ def _recurrence(factor: PerCell, added: PerCell) -> PerCell:
 class _Series(Term):
     """y[t] = level[t] + e[t], where e[t] = factor[t] e[t - 1] + shift[t] + Normal(0, variance[t])."""
 
-    sd: Any
+    sd: Float[AnyArray, "*#cell"]
     gaps: bool = eqx.field(static=True)  # Observations may have them. Parameters have none, and need no recursion.
 
     def __check_init__(self) -> None:
@@ -85,8 +87,8 @@ class _Series(Term):
 
 
 class _Ar1(_Series):
-    mean: Any
-    rho: Any
+    mean: Float[AnyArray, "*#cell"]
+    rho: Float[AnyArray, "*#cell"]
 
     _NAMES: ClassVar[tuple[str, ...]] = ("AR(1)",)
 
@@ -107,7 +109,7 @@ class _Ar1(_Series):
 
 
 class _RandomWalk(_Series):
-    drift: Any
+    drift: Float[AnyArray, "*#cell"]
 
     _NAMES: ClassVar[tuple[str, ...]] = ("random walk",)
 
