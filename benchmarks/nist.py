@@ -119,7 +119,8 @@ def run(datasets: list[Dataset], logged: bool, rescaled: bool, every_row: bool) 
             outcome = "converged" if fit.converged else "not converged"
             if digits >= DIGITS:
                 right += 1
-                denied += [dataset] * (not fit.converged)
+                if not fit.converged:
+                    denied.append(dataset)
             elif fit.converged:
                 found = is_minimum(dataset, b)
                 outcome, others, wrong = "another minimum" if found else "NO MINIMUM", others + found, wrong + 1 - found

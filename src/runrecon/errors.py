@@ -11,7 +11,7 @@ MOST_FAULTS = 40
 class InputError(ValueError):
     """Data, settings or a template that cannot be used. The message gives the place, value and remedy."""
 
-    about_input = False  # True: though raised in a template, it is about the user's files, and names no template line.
+    blameless = False  # True: though raised in a template, it is about the user's files, and names no template line.
 
 
 def refuse(source: str, faults: Sequence[str]) -> None:

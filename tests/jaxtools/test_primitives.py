@@ -30,6 +30,7 @@ def sites_of(jaxpr):
 
 
 def test_every_primitive_that_is_named_exists():
+    gc.unfreeze()  # The command, which other tests run, hides all objects from the collector.
     installed = {item.name for item in gc.get_objects() if issubclass(type(item), core.Primitive)}
     named = {
         *primitives.CALLS,

@@ -25,7 +25,7 @@ INT_LIMIT = 2**31  # No int of C++ is as large.
 class DatError(InputError):
     """A fault in the file, and not in the template that reads it."""
 
-    about_input = True
+    blameless = True
 
 
 class Dat:

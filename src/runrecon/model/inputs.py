@@ -88,7 +88,7 @@ def _errors_about_inputs(model: Model) -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            error.about_input = True
+            error.blameless = True
             raise
 
 
@@ -101,7 +101,7 @@ def _columns(model: Model, settings: Settings, declared: Mapping[str, Any]) -> l
         with _errors_about_inputs(model):
             return model.template.columns_under(settings.controls, declared)
     except InputError as error:
-        if error.about_input:
+        if error.blameless:
             refuse(settings.source, [f"[columns] {fault}" for fault in str(error).splitlines()])
         raise
 

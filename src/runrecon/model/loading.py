@@ -160,7 +160,7 @@ def errors_located_in(path: str | Path | None) -> Iterator[None]:
         if isinstance(error, SyntaxError):
             places.append((error.filename or "", error.lineno or 1))
         places = [place for place in places if place[0] in files]
-        if not places or getattr(error, "about_input", False):
+        if not places or getattr(error, "blameless", False):
             raise
         raise InputError("{}, line {}: {}".format(*places[-1], _explain(error))) from error
 

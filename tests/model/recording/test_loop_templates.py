@@ -148,7 +148,7 @@ def test_a_scenario_that_steers_another_way_is_set_apart_from_the_batch(steered)
     scenarios = OneByOne(problems[0], 4, None, True, problems.__getitem__)
     stacked, refusals = scenarios.stacked(range(4), 4)
     assert components(jax.tree.map(lambda leaf: leaf[1], stacked))["squares"] == 20
-    assert (list(refusals), scenarios.apart(2) is problems[2], scenarios.apart(3)) == ([2, 3], True, None)
+    assert (list(refusals), scenarios.unstackable(2) is problems[2], scenarios.unstackable(3)) == ([2, 3], True, None)
 
 
 @pytest.mark.parametrize(
