@@ -22,6 +22,7 @@ from runrecon.admb.library.objects import Objects, Run
 from runrecon.admb.porting import signatures
 from runrecon.admb.porting.translation import translate
 from runrecon.model.problem import changed
+from runrecon.results.build import open_model
 
 RICKER = Path(__file__).parents[2] / "docs" / "ricker"
 DECLARATIONS = """\
@@ -201,15 +202,13 @@ def test_phases_dev_vectors_and_value(tmp_path, x64):
 def test_what_is_kept_between_evaluations_is_told(procedure, told, value, tmp_path):
     objects = "number x\nsdreport_number y\ninit_number b(2)"
     path = write(tmp_path, tpl(procedure, "", objects, "REPORT_SECTION\n  report << f; x = 1; y = 1;"))
-    assert re.search(told, " ".join(rr.results.opening.open_model(path).notices))
+    assert re.search(told, " ".join(open_model(path).notices))
     assert value is None or printed(path) == [value]
 
 
 def test_a_clean_model_has_no_notices(tmp_path):
     procedure = "calls++; x = 0; posfun(a, 3., x); if (last_phase()) y = a; f = x; if (last_phase()) f += y;"
-    assert not rr.results.opening.open_model(
-        write(tmp_path, tpl(procedure, "int calls", "number x\nnumber y\ninit_number b(2)"))
-    ).notices
+    assert not open_model(write(tmp_path, tpl(procedure, "int calls", "number x\nnumber y\ninit_number b(2)"))).notices
 
 
 def test_all_that_cannot_be_translated_is_refused_at_once(command, tmp_path):
@@ -359,7 +358,7 @@ def test_limits(text, message, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_damaged_file_is_refused_or_becomes_valid_python(tmp_path):
-    from test_translation import CASES, DATA, HELPERS
+    from test_translated_constructs import CASES, DATA, HELPERS
 
     draw, bodies, valid = random.Random(3), [body for body, _ in CASES.values()], 0
     for _ in range(int(os.environ.get("RUNRECON_FUZZ", 150))):
