@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import CodeType, FrameType, SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex
@@ -24,12 +24,6 @@ from runrecon.errors import InputError
 from runrecon.model.loading import place_of
 from runrecon.model.recording.operations import UNGUARDED
 from runrecon.model.recording.user_values import UserValue
-
-if TYPE_CHECKING:  # These modules import this one.
-    from runrecon.model.recording.exceptions import TryBlock
-    from runrecon.model.recording.journal import OpaqueState
-    from runrecon.model.recording.phases import Phases
-    from runrecon.model.recording.use_checks import AliasNode, Taint
 
 Cells = Complex[np.ndarray, "..."]
 
@@ -139,7 +133,7 @@ class Tape:
         self.context = CallContext([None])
         self.positions: dict[CodeType, list[Any]] = {}
         self.functions: dict[Any, Any] = {}  # What each function that was called is replaced with
-        self.phases: Phases | None = None  # Only in an objective or a report
+        self.phases: Any = None  # A `Phases`, in an objective or a report
 
         # Loops
         self.loop_marks: list[tuple[int, int]] = []  # (nodes so far, depth) at each pass of a loop, and at its end
@@ -162,22 +156,20 @@ class Tape:
         self.failures: dict[str, Failure] = {}  # One for each kind of message on each line
         self.path_failed = False  # The present path has raised an error, so its values do not matter.
         self.path_failure = ""  # That error's line and message
-        self.handlers: list[TryBlock] = []  # The open `TryBlock`s
+        self.handlers: list[Any] = []  # The open `TryBlock`s
         self.refusals: list[Refusal] = []
 
         # What may call for a second run, with checks
         self.implicit_code = False  # The template has code that Python can run with no call in the source.
         self.searched_namespaces: set[int] = set()  # The ids of those that have been searched for such code
         self.tracers: tuple[Any, Any] | None = None  # The trace functions for inside a branch, and outside
-        self.taints: dict[int, Taint] = {}  # By id, the `Taint` of each object that is not as Python would have it
-        self.aliases: dict[int, AliasNode] = {}  # By id, the `AliasNode` of each merged container and of its sources
+        self.taints: dict[int, Any] = {}  # By id, the `Taint` of each object that is not as Python would have it
+        self.aliases: dict[int, Any] = {}  # By id, the `AliasNode` of each merged container and of its sources
         self.one_sided: dict[
             tuple[int, str], Any
         ] = {}  # By owner's id and name, the condition that an attribute is set
         self.kept: list[object] = []  # Those owners, so that their ids stay their own, and lists that were tainted
-        self.stateful: dict[
-            int, OpaqueState
-        ] = {}  # By id, the `OpaqueState` of each iterator or the like used in a branch
+        self.stateful: dict[int, Any] = {}  # By id, the `OpaqueState` of each iterator or the like used in a branch
         self.printed = False  # A symbol has been turned into text.
 
     def record(self, operation: str, *operands: complex, tag: Hashable = None) -> complex:
